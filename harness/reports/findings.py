@@ -10,18 +10,25 @@ from harness.reports.metrics import TITLES, number
 from harness.reports.statistics import observed_order, welch_p_value
 
 SIGNIFICANCE = 0.05
+_UNTESTED = "One seed cannot tell whether the best row is distinguishable from the next."
 
 
 def findings(groups: Sequence[Group], labels: Labels) -> Iterator[str]:
     """Sentences on groups of one problem; some may be empty or repeated."""
+    verdicts = []
     for case in cases(groups):
         metric = main_error(case)
         if metric is None:
             yield from _spread(case, labels)
         else:
-            yield _verdict(case, metric, labels)
+            verdicts.append((case, _verdict(case, metric, labels)))
             yield _below_reference(case, labels)
             yield from _orders(case, metric, labels)
+    untested = [labels.case_name(case[0]) for case, text in verdicts if text == _UNTESTED]
+    tested = [_about(case, labels, text) for case, text in verdicts if text not in ("", _UNTESTED)]
+    yield from tested
+    if untested:
+        yield f"At {'; '.join(untested)}: {_UNTESTED}" if tested else _UNTESTED
 
 
 def _about(case: Sequence[Group], labels: Labels, text: str) -> str:
@@ -36,7 +43,7 @@ def _verdict(case: Sequence[Group], metric: str, labels: Labels) -> str:
     best, second = ranking[:2]
     p = welch_p_value(best.samples(metric), second.samples(metric))
     if p is None:
-        return "One seed cannot tell whether the best row is distinguishable from the next."
+        return _UNTESTED
     test = f"Welch's t-test, p {'< 0.001' if p < 0.001 else f'= {p:.2g}'}"
     if p >= SIGNIFICANCE:
         verdict = f"but is not distinguishable from {labels.row_name(second)} ({test})"
@@ -45,7 +52,7 @@ def _verdict(case: Sequence[Group], metric: str, labels: Labels) -> str:
         verdict = f"but is not distinguishable from {labels.row_name(second)}: {reason}"
     else:
         verdict = f"ahead of {labels.row_name(second)} ({test})"
-    return _about(case, labels, f"{labels.row_name(best)} has the lowest mean error, {verdict}.")
+    return f"{labels.row_name(best)} has the lowest mean error, {verdict}."
 
 
 def _absolute(group: Group) -> float:

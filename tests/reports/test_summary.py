@@ -186,6 +186,19 @@ def test_the_verdict_says_when_the_best_is_not_distinguishable():
     assert "One seed cannot tell" in notes([*best, record("b", value=2.5)])
 
 
+def test_the_cases_with_one_seed_are_named_when_others_have_a_verdict():
+    def case(T, count):
+        a, b = [2.01, 2.012][:count], [2.1, 2.11][:count]
+        return seeds("a", a, params={"T": T}) + seeds("b", b, params={"T": T})
+
+    lone = case(2.0, 1) + case(3.0, 1)
+    mixed = notes(case(1.0, 2) + lone)
+    assert "At T=1: a has the lowest mean error" in mixed
+    assert "At T=2; T=3: One seed cannot tell" in mixed
+    assert notes(lone).count("One seed cannot tell") == 1
+    assert ": One seed" not in notes(lone)
+
+
 def test_errors_below_the_references_own_are_flagged():
     rough = {"reference": REFERENCE | {"value": 2.0, "error": 0.05}}
     text = notes(seeds("a", [2.01, 2.011], **rough) + seeds("b", [2.055, 2.056], **rough))
