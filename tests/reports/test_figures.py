@@ -42,6 +42,15 @@ def test_the_error_has_a_band_over_the_seeds():
     assert (at_end.min(), at_end.max()) == pytest.approx((0.01, 0.1))
 
 
+def test_one_seed_that_crosses_the_reference_does_not_stretch_the_axis():
+    runs = seeds("a", [2.02, 2.2, 2.04])
+    runs[0].arrays["curve_error"][1] = 1e-9
+    (panel,) = figure(curves.errors, runs).axes
+    bottom, top = panel.get_ylim()
+    assert bottom == pytest.approx(0.01 / 2)
+    assert top > 0.1 * DECAY.max()
+
+
 def test_a_seed_that_stops_early_stays_level():
     early, late = (np.array([0, 1]), np.array([4.0, 2])), (np.array([0, 2]), np.array([8.0, 0]))
     assert np.array(curves.band([early, late])).tolist() == [

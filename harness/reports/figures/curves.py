@@ -103,7 +103,12 @@ def _paint_bands(panel: Axes, subject: Subject, curves: dict[Group, list[Curve]]
 
 def _paint_errors(panel: Axes, subject: Subject, case: Sequence[Group]) -> None:
     panel.set_yscale("log")
-    _paint_bands(panel, subject, {group: _error_curves(group) for group in case})
+    curves = {group: _error_curves(group) for group in case}
+    _paint_bands(panel, subject, curves)
+    # An error that changes sign dips by decades, and the band over many seeds holds every dip.
+    lowest = [np.min(line.get_ydata()) for line in panel.lines]
+    lowest += [y[-1] for some in curves.values() for _, y in some]
+    panel.set_ylim(bottom=max(panel.get_ylim()[0], min(lowest) / 2))
     panel.set_ylabel(TITLES["rel_error" if case[0].first.starts["count"] == 1 else "rel_l2"])
 
 
