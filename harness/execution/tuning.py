@@ -63,16 +63,22 @@ def peak_memory(device: str) -> int:
 @cache
 def environment(device: str) -> dict[str, Any]:
     """This process's share of `Record.provenance`."""
-    processor = _line_of("/proc/cpuinfo", "model name") or platform.processor()
     gpu = torch.cuda.get_device_name(device) if device != "cpu" else None
     system = f"{platform.system()} {platform.machine()}"
     return {
         "versions": {name: version(name) for name in ("fbsde-bench", "numpy", "scipy")}
         | {"torch": str(torch.__version__)},
         "python": platform.python_version(),
-        "machine": ", ".join(filter(None, [gpu, processor, system])),
+        "machine": ", ".join(filter(None, [gpu, processor(), system])),
         "threads": torch.get_num_threads(),
     }
+
+
+def processor(cpuinfo: str = "/proc/cpuinfo") -> str:
+    """Its name and model. Virtual machines give processors of many generations one name."""
+    name = _line_of(cpuinfo, "model name") or platform.processor()
+    family, model = _line_of(cpuinfo, "cpu family"), _line_of(cpuinfo, "model")
+    return f"{name} (family {family}, model {model})" if family and model else name
 
 
 @cache
