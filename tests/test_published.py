@@ -39,6 +39,21 @@ def test_the_tables_are_rebuilt_from_the_records(path):
                 assert file.read_text(encoding="utf-8") == text, REBUILD
 
 
+def test_the_readme_repeats_the_headline_table():
+    summary = pd.read_csv(PUBLISHED / "allen_cahn_100d" / "report" / "summary.csv")
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    shown = re.findall(r"^\| `(\w+)` \| (\d+) \| (\S+) \| (\S+) \| (\d+) \|", readme, re.MULTILINE)
+    assert {name: [float(cell) for cell in cells] for name, *cells in shown} == {
+        row.solver: [
+            row.seeds,
+            round(row.value_mean, 6),
+            float(f"{row.rel_error_mean:.1e}"),
+            round(row.seconds_mean),
+        ]
+        for row in summary[summary.problem == "allen_cahn_100d"].itertuples()
+    }
+
+
 def test_the_results_are_small():
     assert sum(path.stat().st_size for path in PUBLISHED.rglob("*") if path.is_file()) < 20e6
 
