@@ -61,7 +61,7 @@ class Dispatcher:
                 if self._ledger.folder.claim((piece := waiting.popleft()).name):
                     self._start(piece)
                 else:
-                    self._progress.note("another command is doing some of these runs")
+                    self._progress.note("sharing work with another command in this folder")
                     elsewhere.append(piece)
             if self._active or elsewhere or waiting:
                 with suppress(Empty):
