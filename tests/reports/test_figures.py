@@ -76,6 +76,14 @@ def test_work_precision_joins_the_settings_of_a_solver():
     assert panel.lines[0].get_xydata() == pytest.approx(np.array([[5, 0.1], [20, 0.025]]))
 
 
+def test_the_course_of_training_compares_seeds_of_any_speed_at_equal_updates():
+    runs = seeds("a", [2.02, 2.2, 2.04])
+    for run, pace in zip(runs, (9.0, 2.0, 1.0), strict=True):
+        run.arrays["curve_seconds"] = pace * UPDATES
+    (panel,) = figure(curves.work_precision, runs).axes
+    assert panel.lines[-1].get_xydata() == pytest.approx(np.c_[2 * UPDATES, 0.02 * DECAY][1:])
+
+
 def test_a_legend_counts_the_runs_that_are_not_drawn():
     records = [record(), record(seed=1, status="diverged"), record("b", status="failed")]
     assert legend(figure(curves.errors, records)) == ["a (1 diverged)", "b (1 failed)"]

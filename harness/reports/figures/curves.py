@@ -85,6 +85,13 @@ def _value_curves(group: Group) -> list[Curve]:
     return _curves(group, "curve_updates", "curve_y0", positive=False)
 
 
+def _median_course(group: Group) -> Curve:
+    """The median time and error after each number of updates, which seeds share at any speed."""
+    updates, _, error, _ = band(_error_curves(group))
+    clocks = _curves(group, "curve_updates", "curve_seconds", positive=False)
+    return np.median([np.interp(updates, *clock) for clock in clocks], axis=0), error
+
+
 def _paint_bands(panel: Axes, subject: Subject, curves: dict[Group, list[Curve]]) -> None:
     ends = []
     for group, some in curves.items():
@@ -147,9 +154,8 @@ def _paint_work(panel: Axes, subject: Subject, case: Sequence[Group]) -> None:
         dots, line = subject.look(group, linestyle=""), subject.look(group, marker="")
         runs = [(run.seconds, run.errors[metric]) for run in group.ok if metric in run.errors]
         panel.plot(*zip(*runs, strict=True), **dots, markersize=3, alpha=0.6)
-        curves = _curves(group, "curve_seconds", "curve_error", positive=True)
-        if curves and metric.startswith("rel"):
-            x, _, middle, _ = band(curves)
+        if _error_curves(group) and metric.startswith("rel"):
+            x, middle = _median_course(group)
             late = x >= x[-1] / 30
             panel.plot(x[late], middle[late], **line, linewidth=0.8, alpha=0.5)
     left, right = panel.get_xlim()
