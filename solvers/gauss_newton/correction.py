@@ -49,6 +49,8 @@ class _Mean(NamedTuple):
     gross: Tensor
     """The sum of the sizes of the cells' parts. Those may cancel, where their errors do not."""
     lure: Tensor
+    cut: Tensor
+    """The size of what `capped` took from the shift."""
 
 
 class _Integrals(NamedTuple):
@@ -60,6 +62,8 @@ class _Integrals(NamedTuple):
     """Their sum without the odds, (N, m)."""
     steering: Tensor
     """∫ |∂R/∂z|² dt / 2: minus the logarithm of the chance that noise alone leads so, (N,)."""
+    peak: Tensor
+    """The largest entry of M along the path, (N,)."""
 
 
 class _Visit(NamedTuple):
@@ -94,7 +98,7 @@ def correct(fit: Fit, samples: int, aim: Tensor) -> Correction:
     ).all() and (more := next(rounds, None)):
         found = more
 
-    shift, spread, sampling, gross, lure = found
+    shift, spread, sampling, gross, lure, cut = found
     scatter = spread * (0.1 if fit.model.scales.smooth else 1.0)
     stepping = min(1, change + 10 * walk.refused) * (shift.abs().maximum(gross) + scatter)
     if change > 0.25:
@@ -104,7 +108,7 @@ def correct(fit: Fit, samples: int, aim: Tensor) -> Correction:
         # With few paths from each point, the noise may exceed what there is to correct.
         trust = (1 - (rms(sampling) / rms(shift)).square()).nan_to_num().clamp(0, 1)
         shift, sampling = trust * shift, sampling * trust.clamp(min=0.1).sqrt()
-    error = 1.5 * sampling + nonlinear + stepping
+    error = 1.5 * sampling + nonlinear + stepping + cut
     return Correction(shift + second, error, spread, walk.refused, lure)
 
 
@@ -114,18 +118,31 @@ def _first_order(fit: Fit, walk: Walk, probes: int, paths: int) -> Iterator[_Mea
     # R is largest in the tails, so more paths are sent there. No path's odds exceed 2.
     tilted = replace(walk, tilt=4 ** (1 / equation.d) - 1)
     each = min(paths, max(LEAST_PATHS, 2 * size // count))
-    totals, by_cell, lures = [], [], []
+    totals, by_cell, lures, peaks = [], [], [], []
     for _ in range(paths // each):
         blocks = fit.starts.repeat(each, 1).split(4 * size)
         drawn = zip(*(_integrals(fit, tilted, x0, probes) for x0 in blocks), strict=True)
-        cells, plain, steering = (torch.cat(part) for part in drawn)
+        cells, plain, steering, peak = (torch.cat(part) for part in drawn)
         totals.append(cells.sum(1))
         by_cell.append(cells.mean(0))
         lures.append((plain.abs() * (steering > 10 + 100 * steering.median())[:, None]).amax(0))
-        values = torch.cat(totals).view(-1, count, equation.m)
+        peaks.append(peak)
+        whole = torch.cat(totals).view(-1, count, equation.m)
+        values = capped(whole, torch.cat(peaks).view(-1, count, 1))
         spread, gross = values.std(0), torch.stack(by_cell).mean(0).abs().sum(0)
         sampling = spread / math.sqrt(len(values))
-        yield _Mean(values.mean(0), spread, sampling, gross, torch.stack(lures).amax(0))
+        cut = (whole - values).mean(0).abs()
+        yield _Mean(values.mean(0), spread, sampling, gross, torch.stack(lures).amax(0), cut)
+
+
+def capped(values: Tensor, weights: Tensor) -> Tensor:
+    """The paths' `values`, (N, P, m), as if no weight were above √(N P) times its point's median.
+
+    M is an exponential, so one path in thousands can outweigh all the others and spoil a good fit.
+    This is the truncated importance sampling of Ionides (2008).
+    """
+    cap = math.sqrt(weights.numel()) * weights.median(0).values
+    return values * (cap / weights).clamp(max=1)
 
 
 def _pilot(fit: Fit, probes: int) -> tuple[Walk, list[_Visit], float]:
@@ -209,7 +226,7 @@ def _integrals(
 
     identity = torch.eye(m, dtype=x0.dtype, device=x0.device)
     weight, terms, across = identity.expand(len(x0), m, m), [], None
-    odds, steering = [], torch.zeros_like(x0[:, 0])
+    odds, steering, peak = [], torch.zeros_like(x0[:, 0]), torch.ones_like(x0[:, 0])
     for node in walk.nodes(motion, x0, t0):
         at, linear = latest[0]
         if across is not None:
@@ -226,6 +243,7 @@ def _integrals(
         if visits is not None:
             visits.append(_Visit(at, held, rises.clamp(min=0).mean()))
         weight = weight @ (identity + spans[..., None] * linear.by_y)
+        peak = peak.maximum(weight.abs().amax((1, 2)))
         if m > 1:
             # What the one drift leaves of ∂R/∂z enters as in Girsanov's theorem.
             across = linear.by_z - identity[..., None] * linear.push()[:, None, None]
@@ -233,7 +251,7 @@ def _integrals(
     terms.append((weight * miss[:, None]).sum(-1))
     odds.append(node.odds)
     cells = torch.stack(terms, 1)
-    return _Integrals(cells * torch.stack(odds, 1), cells.sum(1), steering)
+    return _Integrals(cells * torch.stack(odds, 1), cells.sum(1), steering, peak)
 
 
 def _errors_at(fit: Fit, walk: Walk, probes: int, at: Points) -> tuple[Tensor, Tensor]:

@@ -19,7 +19,7 @@ from problems.heston_call import HestonCall
 from problems.hure_pham_warin import HurePhamWarin
 from problems.sine_z_coupled import SineZCoupled
 from solvers.gauss_newton import GaussNewton
-from solvers.gauss_newton.correction import correct, doubts
+from solvers.gauss_newton.correction import capped, correct, doubts
 from solvers.gauss_newton.fit import Fit
 from solvers.gauss_newton.paths import Walk, own_motion
 from solvers.gauss_newton.survey import survey
@@ -239,3 +239,12 @@ def test_no_tensor_is_made_on_the_default_device(problem):
     with torch.device("meta"):
         found = GaussNewton().solve(task).y0
     assert_close(found, expected, rtol=0, atol=0)
+
+
+def test_one_heavy_path_cannot_outweigh_all_the_others():
+    # Two start points whose paths all grow alike, by very different factors, but for one path.
+    weights = torch.tensor([1.0, 1e4]).repeat(50, 1)[..., None]
+    assert_close(capped(-2 * weights, weights), -2 * weights)
+    expected = -2 * weights
+    weights[7, 0], expected[7, 0] = 1e7, -2 * math.sqrt(100)
+    assert_close(capped(-2 * weights, weights), expected)
