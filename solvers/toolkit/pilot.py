@@ -9,6 +9,8 @@ from solvers.toolkit.layout import join
 from solvers.toolkit.paths import Paths
 
 PILOT_PATHS = 256
+RUNAWAY = 1000
+"""A pilot path has blown up if its Y is this many times both g and that of the median path."""
 
 
 def pilot_x(paths: Paths, dw: Tensor) -> Tensor:
@@ -22,14 +24,29 @@ def pilot_x(paths: Paths, dw: Tensor) -> Tensor:
 
 
 def pilot(paths: Paths) -> tuple[Tensor, Tensor]:
-    """Pilot paths of X, and of Y from g(X_T) backwards with Z = 0."""
+    """Pilot paths of X, and of Y from g(X_T) backwards with Z = 0.
+
+    With Z = 0 each Y keeps all of its path's noise, and a driver such as y² may blow that up though
+    u is tame. From a start point where it does, the driver reads the mean of Y over the paths.
+    """
     x = pilot_x(paths, paths.noise(PILOT_PATHS))
+    y = _backwards(paths, x, pooled=False)
+    if "y" not in paths.equation.reads["driver"]:
+        return x, y
+    peaks, ends = (part.abs().amax((0, 3), keepdim=True) for part in (y, y[-1:]))
+    usual = peaks.median(2, keepdim=True).values + ends.amax(2, keepdim=True)
+    wild = ~((peaks <= RUNAWAY * usual) & peaks.square().isfinite()).all(2, keepdim=True)
+    return x, torch.where(wild, _backwards(paths, x, pooled=True), y)
+
+
+def _backwards(paths: Paths, x: Tensor, *, pooled: bool) -> Tensor:
     t, z = paths.times(x), paths.blank(x[:1])[1]
     y = [paths.equation.terminal(x[-1:])]
     for n in range(paths.steps, 0, -1):
-        f = paths.equation.driver(t[n : n + 1], x[n : n + 1], y[-1], z)
+        read = y[-1].mean(2, keepdim=True).expand_as(y[-1]) if pooled else y[-1]
+        f = paths.equation.driver(t[n : n + 1], x[n : n + 1], read, z)
         y.append(y[-1] + paths.dt * f.nan_to_num(0.0, 0.0, 0.0))
-    return x, join(y[::-1])
+    return join(y[::-1])
 
 
 def standard(cloud: Tensor, otherwise: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ from harness.check.known import BUDGET, NonlinearDriver, OneDimension
 from harness.contracts.probe import equation_of
 from harness.plugins.values import at_effort
 from problems.allen_cahn_100d import AllenCahn
+from problems.hure_pham_warin_unbounded import HurePhamWarinUnbounded
 from solvers.dbdp import DBDP1, DBDP2
 from solvers.deep_bsde import DeepBSDE
 from solvers.toolkit.model import Model
@@ -87,6 +88,15 @@ def test_the_pilot_finds_the_size_of_z_in_any_dimension_and_units(d, size):
     model = Model(task_for(Growth(d=d, size=size), z_size="pilot"), learns_z=True)
     halfway = size * 0.1 * torch.e**0.5 / d**0.5
     assert model.scaling.z(torch.ones(1)).item() == pytest.approx(halfway, rel=0.25)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_pilot_paths_that_blow_up_do_not_set_the_scales(dtype):
+    problem = HurePhamWarinUnbounded()  # Its u is of size 1, and its driver holds y² / 2.
+    task = task_for(problem, dtype=dtype, steps=120, scale_outputs=True)
+    scaling = Model(task).scaling
+    assert abs(scaling.y_mean.item()) < 1
+    assert 0.5 < scaling.y_spread.item() < 5
 
 
 @pytest.mark.parametrize("solver", [DBDP1(), DBDP2()], ids=label)
