@@ -79,7 +79,7 @@ class Fit:
         surplus = 3 if self.uneven and probes <= 16 else 1
         loose = 0.5 if self.residual > 0.03 else 0.2
         walk = Walk(T, self.cells, survey.generator)
-        t, x, ends = sample(walk, motion, self.starts, count, loose, surplus)
+        t, x, ends = sample(walk, motion, survey.origins, count, loose, surplus)
         inside = survey.points(T - horizon * (T - t), x, probes)
         weights = torch.full_like(t, horizon * T / math.sqrt(len(x)))
         final = inside[:0]

@@ -22,7 +22,7 @@ from solvers.gauss_newton.fit import Fit
 from solvers.gauss_newton.model import Model
 from solvers.gauss_newton.paths import Walk
 from solvers.gauss_newton.survey import INPUTS, SQUARES, NotFiniteError, Survey, rms, survey
-from solvers.gauss_newton.tiles import Surface, tiles
+from solvers.gauss_newton.tiles import Surface, tiles, with_margin
 
 HORIZONS = (0.02, 0.05, 0.1, 0.18, 0.3, 0.45, 0.62, 0.8, 1.0)
 """The shares of [0, T] on which the second start is fitted, one after another."""
@@ -124,7 +124,7 @@ class GaussNewton(Solver):
             generator = torch.Generator(task.device).manual_seed(int(task.rng.integers(2**62)))
             run = _Run(self, starts[rows], floor, partial(report, done), **settings)
             try:
-                solved.append(run.solve(equation, generator))
+                solved.append(run.solve(equation, with_margin(equation, starts, rows), generator))
             except NotFiniteError as error:
                 lost = starts.new_full((len(rows), equation.m), math.nan)
                 solved.append(Tile(None, lost, lost, lost[:, 0], run.updates, [str(error)]))
@@ -176,10 +176,10 @@ class _Run:
     tolerance: float
     updates: int = 0
 
-    def solve(self, equation: Equation, generator: torch.Generator) -> Tile:
+    def solve(self, equation: Equation, origins: Tensor, generator: torch.Generator) -> Tile:
         walk = Walk(equation.T, self.cells, generator)
         count = min(1024, self.points)
-        seen = survey(equation, self.starts, walk, count, self.probes, self.solver.reads_g)
+        seen = survey(equation, origins, walk, count, self.probes, self.solver.reads_g)
         fit, other = self._starts(seen)
 
         fit.model = fit.model.widened(round(0.625 * self.units), generator)

@@ -36,6 +36,8 @@ class Survey:
 
     equation: Equation
     generator: torch.Generator
+    origins: Tensor
+    """Where the pilot paths start, and those of the fit."""
     pilot: Points
     scales: Scales
     features: Weights
@@ -101,7 +103,7 @@ def survey(
     scales = Scales(smooth, x_mean, x_spread, g_mean, g_spread, torch.ones_like(g_mean))
     features, strength = _features(x, slope, scales)
     strength = torch.cat([x.new_full((2,), 0.5), strength, x.new_full((smooth * equation.m,), 0.4)])
-    found = Survey(equation, walk.generator, pilot, scales, features, strength, probes)
+    found = Survey(equation, walk.generator, starts, pilot, scales, features, strength, probes)
 
     size = rms(g)
     if smooth:

@@ -21,8 +21,7 @@ def tiles(equation: Equation, starts: Tensor) -> list[Tensor]:
     indices = torch.arange(len(starts), device=starts.device)
     if len(starts) <= FEW:
         return list(indices.split(1))
-    sigma = equation.diffusion(torch.zeros_like(starts[:, :1]), starts, equation.terminal(starts))
-    reach = (equation.T * variances(sigma, starts)[:, 0].nanmean(0)).sqrt()
+    reach = _reach(equation, starts)
 
     def cut(indices: Tensor) -> list[Tensor]:
         x = starts[indices]
@@ -38,6 +37,23 @@ def tiles(equation: Equation, starts: Tensor) -> list[Tensor]:
 
     whole = starts.amax(0) - starts.amin(0)
     return cut(indices)
+
+
+def with_margin(equation: Equation, starts: Tensor, tile: Tensor) -> Tensor:
+    """The start points of a tile, and the others within one standard deviation of the noise.
+
+    Few paths from a tile pass its corners, so a fit on those alone can miss what lies just beyond.
+    """
+    if len(starts) <= FEW:
+        return starts[tile]
+    (low, high), reach = starts[tile].aminmax(dim=0), _reach(equation, starts).nan_to_num()
+    return starts[((starts >= low - reach) & (starts <= high + reach)).all(1)]
+
+
+def _reach(equation: Equation, starts: Tensor) -> Tensor:
+    """The standard deviation of the noise over [0, T], along each axis."""
+    sigma = equation.diffusion(torch.zeros_like(starts[:, :1]), starts, equation.terminal(starts))
+    return (equation.T * variances(sigma, starts)[:, 0].nanmean(0)).sqrt()
 
 
 @dataclass(frozen=True)
