@@ -1,6 +1,7 @@
-"""What results/paper holds follows from the records in it, and is fit to publish."""
+"""What results/ holds follows from the records in it, and is fit to publish."""
 
 import io
+import json
 import re
 import zipfile
 from pathlib import Path
@@ -8,7 +9,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from harness.leaderboard.ranking import Board
+from harness.leaderboard.suite import read_suite
+from harness.leaderboard.tables import board_tables
 from harness.plugins import registry
+from harness.reports.table import markdown
 from harness.request import PRESETS
 from harness.store import load
 from harness.studies import read_study
@@ -17,6 +22,7 @@ from harness.studies.report import Report, folder_notes, report_folder
 
 ROOT = Path(__file__).parents[1]
 PUBLISHED = ROOT / "results" / "paper"
+BOARD = ROOT / "results" / "leaderboard" / "standard"
 STUDIES = sorted((ROOT / "problems" / "studies").glob("*.toml"))
 REBUILD = "run `bench reproduce all --report-only --out results/paper`"
 
@@ -74,6 +80,30 @@ def test_the_page_on_reproduction_repeats_the_figures_of_each_examples_tables():
         assert figures(body) <= figures(tables), study
 
 
+def test_the_board_is_whole_and_is_rebuilt_from_the_records():
+    ours = registry.load()
+    board = Board(read_suite(ours.suite("standard")), [BOARD], [], None, pytest.fail)
+    assert len(board.cells) == len(board.suite.problems) * len(board.solvers) > 0
+    assert all(cell.ladder.finished for cell in board.cells.values())
+    tables = [table for section in board_tables(board).values() for table in section]
+    assert (BOARD / "report" / "tables.md").read_text(encoding="utf-8") == markdown(tables)
+
+
+def test_the_page_on_the_leaderboard_repeats_its_ranking_and_its_leaders():
+    def rows(path):
+        lines = re.findall(r"^\|(.*)\|$", path.read_text(encoding="utf-8"), re.MULTILINE)
+        return [re.sub(r"[\s`*\\]", "", line).split("|") for line in lines]
+
+    page, report = rows(ROOT / "docs" / "leaderboard.md"), BOARD / "report"
+    board = json.loads((report / "leaderboard.json").read_text(encoding="utf-8"))
+    for line in board["ranking"]:
+        scores = [f"{score:.2f}" for score in (line["score"], *line["groups"].values())]
+        ranks = "to".join(dict.fromkeys(map(str, line["rank_range"])))
+        assert [str(line["rank"]), line["solver"], *scores, ranks] in page
+    for problem in board["problems"]:
+        assert next(r for r in rows(report / "tables.md") if r[0] == problem["problem"]) in page
+
+
 def test_the_runs_of_each_study_are_one_archive_that_names_its_commit():
     archives = list(PUBLISHED.parent.glob("**/runs.zip"))
     assert sum(len(load([each], arrays=True, warn=pytest.fail)) for each in archives) >= 305
@@ -82,13 +112,16 @@ def test_the_runs_of_each_study_are_one_archive_that_names_its_commit():
         assert not list(folder.rglob("seed*.json"))
 
 
-def test_the_results_are_small():
-    assert sum(path.stat().st_size for path in PUBLISHED.rglob("*") if path.is_file()) < 20e6
+@pytest.mark.parametrize(
+    ("folder", "most"), [(PUBLISHED, 20e6), (BOARD, 25e6)], ids=["paper", "board"]
+)
+def test_the_results_are_small(folder, most):
+    assert sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) < most
 
 
 def test_the_results_name_no_folder_of_a_machine():
     absolute = re.compile(r"""(?<![^\s"'=(;])/\w[\w.-]*/[\w.-]+""")
-    for path in PUBLISHED.rglob("*"):
+    for path in [*PUBLISHED.rglob("*"), *BOARD.rglob("*")]:
         if path.suffix == ".zip":
             with zipfile.ZipFile(path) as archive:
                 texts = [
