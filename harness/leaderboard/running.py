@@ -32,7 +32,7 @@ from harness.workers.dispatch import workers_for
 
 TUNING_SEEDS = (100, 101)
 TUNING_SHARE = 1 / 8
-_LADDER_COST = 0.8
+_LADDER_COST = 1.0
 """About what one seed of a ladder takes in all, as a share of the limit."""
 
 
