@@ -1,9 +1,10 @@
-"""The figures of docs/gauss-newton.md: a line for each run, and a summary for each case.
+"""The figures of docs/our-solvers.md: a line for each run, and a summary for each case.
 
-python -m tests.benchmarks.gauss_newton 101,102 hjb_100d lq_control/second_start two_body/truncated
+python -m tests.benchmarks.gauss_newton 101,102 hjb_100d lq_control/second_start two_body/mlp@2
 
 The first argument gives the seeds. A case is a problem, and after a slash an ingredient to leave
-out, an effort, or another solver. Times are CPU seconds, and errors are relative L2 norms.
+out, an effort, or another solver with its effort after an @. Times are CPU seconds, and errors are
+relative L2 norms.
 """
 
 import resource
