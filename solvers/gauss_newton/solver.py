@@ -22,7 +22,7 @@ from solvers.gauss_newton.fit import Fit
 from solvers.gauss_newton.model import Model
 from solvers.gauss_newton.paths import Walk
 from solvers.gauss_newton.survey import INPUTS, SQUARES, NotFiniteError, Survey, rms, survey
-from solvers.gauss_newton.tiles import Surface, tiles, with_margin
+from solvers.gauss_newton.tiles import Surface, tiles
 
 HORIZONS = (0.02, 0.05, 0.1, 0.18, 0.3, 0.45, 0.62, 0.8, 1.0)
 """The shares of [0, T] on which the second start is fitted, one after another."""
@@ -105,7 +105,7 @@ class GaussNewton(Solver):
     def solve(self, task: Task) -> Solution:
         equation, starts = task.equation, task.x0.double()
         settings = self.settings_for(equation, task.budget, 1.0)
-        groups = tiles(equation, starts)
+        groups, surroundings = zip(*tiles(equation, starts), strict=True)
         # On a grid, a tile where u is small needs no more digits than the others.
         floor = rms(equation.terminal(starts)) * (len(groups) < len(starts))
         if len(groups) < len(starts):
@@ -124,7 +124,7 @@ class GaussNewton(Solver):
             generator = torch.Generator(task.device).manual_seed(int(task.rng.integers(2**62)))
             run = _Run(self, starts[rows], floor, partial(report, done), **settings)
             try:
-                solved.append(run.solve(equation, with_margin(equation, starts, rows), generator))
+                solved.append(run.solve(equation, surroundings[done], generator))
             except NotFiniteError as error:
                 lost = starts.new_full((len(rows), equation.m), math.nan)
                 solved.append(Tile(None, lost, lost, lost[:, 0], run.updates, [str(error)]))

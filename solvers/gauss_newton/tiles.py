@@ -16,44 +16,33 @@ SIDE = 8
 """The longest side of a tile, in standard deviations of the noise over [0, T]."""
 
 
-def tiles(equation: Equation, starts: Tensor) -> list[Tensor]:
-    """The indices of the start points in each tile."""
+def tiles(equation: Equation, starts: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """For each tile, the indices of its start points, and the points that it is fitted from.
+
+    Few paths from a tile pass its corners, so a fit on those alone can miss what lies just beyond.
+    It also takes the other start points within one standard deviation of the noise.
+    """
     indices = torch.arange(len(starts), device=starts.device)
     if len(starts) <= FEW:
-        return list(indices.split(1))
-    reach = _reach(equation, starts)
+        return list(zip(indices.split(1), starts.split(1), strict=True))
+    sigma = equation.diffusion(torch.zeros_like(starts[:, :1]), starts, equation.terminal(starts))
+    reach = (equation.T * variances(sigma, starts)[:, 0].nanmean(0)).sqrt()
+    whole, margin = starts.amax(0) - starts.amin(0), reach.nan_to_num()
 
-    def cut(indices: Tensor) -> list[Tensor]:
+    def cut(indices: Tensor) -> list[tuple[Tensor, Tensor]]:
         x = starts[indices]
         low, high = x.aminmax(dim=0)
         # Along an axis with no noise, nothing says how fast u varies: it is cut in four.
         sides = (high - low) / torch.where(reach > 0, SIDE * reach, whole / 4)
         longest, axis = sides.nan_to_num(0.0).max(0)
         if longest <= 1:
-            return [indices]
+            near = ((starts >= low - margin) & (starts <= high + margin)).all(1)
+            return [(indices, starts[near])]
         pieces = longest.ceil()
         lower = x[:, axis] <= torch.lerp(low[axis], high[axis], (pieces // 2) / pieces)
         return cut(indices[lower]) + cut(indices[~lower])
 
-    whole = starts.amax(0) - starts.amin(0)
     return cut(indices)
-
-
-def with_margin(equation: Equation, starts: Tensor, tile: Tensor) -> Tensor:
-    """The start points of a tile, and the others within one standard deviation of the noise.
-
-    Few paths from a tile pass its corners, so a fit on those alone can miss what lies just beyond.
-    """
-    if len(starts) <= FEW:
-        return starts[tile]
-    (low, high), reach = starts[tile].aminmax(dim=0), _reach(equation, starts).nan_to_num()
-    return starts[((starts >= low - reach) & (starts <= high + reach)).all(1)]
-
-
-def _reach(equation: Equation, starts: Tensor) -> Tensor:
-    """The standard deviation of the noise over [0, T], along each axis."""
-    sigma = equation.diffusion(torch.zeros_like(starts[:, :1]), starts, equation.terminal(starts))
-    return (equation.T * variances(sigma, starts)[:, 0].nanmean(0)).sqrt()
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from solvers.gauss_newton.correction import capped, correct, doubts
 from solvers.gauss_newton.fit import Fit
 from solvers.gauss_newton.paths import Walk, own_motion
 from solvers.gauss_newton.survey import survey
-from solvers.gauss_newton.tiles import tiles, with_margin
+from solvers.gauss_newton.tiles import tiles
 from tests.solvers.support import Tangled, label, task_for
 
 SHORT = Budget(updates=400)
@@ -140,9 +140,10 @@ def test_a_grid_is_cut_into_tiles_that_give_each_point_its_own_answer():
 
 def test_a_tile_is_fitted_also_at_the_start_points_within_reach_of_its_noise():
     equation, x0 = equation_of(Heat(T=4.0)), torch.arange(40.0, dtype=torch.float64)[:, None]
-    assert_close(with_margin(equation, x0, torch.arange(10, 20)), x0[8:22])
-    assert_close(with_margin(equation, x0, torch.arange(10)), x0[:12])
-    assert_close(with_margin(equation, x0[:3], torch.tensor([1])), x0[1:2])
+    rows, fitted = zip(*tiles(equation, x0), strict=True)
+    assert [each.tolist() for each in rows] == [[*range(14)], [*range(14, 27)], [*range(27, 40)]]
+    assert_close(fitted, (x0[:16], x0[12:29], x0[25:]))
+    assert_close(tiles(equation, x0[:3])[1], (torch.tensor([1]), x0[1:2]))
 
 
 class Cosine(torch.autograd.Function):
