@@ -36,6 +36,7 @@ def pilot(paths: Paths) -> tuple[Tensor, Tensor]:
     peaks, ends = (part.abs().amax((0, 3), keepdim=True) for part in (y, y[-1:]))
     usual = peaks.median(2, keepdim=True).values + ends.amax(2, keepdim=True)
     wild = ~((peaks <= RUNAWAY * usual) & peaks.square().isfinite()).all(2, keepdim=True)
+    # Both sums are always made: to ask whether any point is wild would wait for the device.
     return x, torch.where(wild, _backwards(paths, x, pooled=True), y)
 
 
