@@ -208,7 +208,10 @@ class DBDP(StackedSolver):
         return names if budget.local_batch else [*names, "batch"]
 
     def alternative(self, equation: Equation, budget: Budget) -> dict[str, Any]:
-        return {"local_converge": not budget.local_converge}
+        if budget.scale_outputs:
+            return {"local_converge": not budget.local_converge}
+        by_pilot = {"z_size": "pilot"} if self.learns_z else {}
+        return {"local_converge": True, "scale_outputs": True, **by_pilot}
 
     def model(self, task: Task) -> ValueModel:
         """The networks of one time step. There is no Y0 to train, so its settings are put aside."""

@@ -22,6 +22,8 @@ def spend(budget: Budget, effort: float) -> Budget:
 
     More updates alone would end at the bias of the time step and at the noise of Adam's last
     learning rate. So that rate, and the tolerance for stopping, fall as the updates grow.
+    Adam moves Y0 by about one rate an update, so with fewer updates a Y0 that may start far off
+    gets two faster stages first.
     """
     steps = fewer_steps(budget, round(budget.steps * effort ** (1 / 3)))
     growth = effort * budget.steps / steps
@@ -32,7 +34,12 @@ def spend(budget: Budget, effort: float) -> Budget:
         pretrain_updates=round(growth * budget.pretrain_updates),
     )
     if growth <= 1:
-        return budget
+        # Where outputs are scaled, Y0 shares the networks' rates, which are not in its units.
+        rates = budget.y0_lr or (None if budget.scale_outputs else budget.lr)
+        if growth == 1 or rates is None or budget.y0 == "estimate":
+            return budget
+        higher = (_short(rates[0] / share) for share in (growth, growth**0.5))
+        return replace(budget, y0_lr=(*higher, *rates))
     return replace(
         budget,
         lr=_ending_lower(budget.lr, growth),
@@ -85,9 +92,13 @@ class StackedSolver(Solver):
 
     def alternative(self, equation: Equation, budget: Budget) -> dict[str, Any]:
         """The change that is most worth trying, other than of the learning rates."""
+        if not budget.scale_outputs:
+            # A scaled Y0 moves in steps of the spread of Y, so it has to start nearby.
+            by_pilot = {"scale_inputs": True, "scale_outputs": True, "y0": "estimate"}
+            return by_pilot | ({"z_size": "pilot"} if self.learns_z else {})
         if self.learns_z:
             return {"z_size": "pilot" if budget.z_size == "authors" else "authors"}
-        return dict.fromkeys(("scale_inputs", "scale_outputs"), not budget.scale_outputs)
+        return {"scale_inputs": False, "scale_outputs": False}
 
     def samples(self, budget: Budget) -> int:
         """How many inputs the networks of one start point read in one update."""

@@ -83,6 +83,23 @@ def test_effort_lowers_the_error_that_more_updates_leave(solver):
     assert more == pytest.approx(0.27, abs=0.05)
 
 
+def test_a_distant_y0_still_arrives_at_a_low_effort():
+    distant = {"y0": "uniform", "y0_range": (1.0, 1.0), "scale_outputs": False}
+    task = task_for(Growth(), BUDGET, steps=6, width=4, updates=800, lr=(2e-2, 2e-3), **distant)
+    # 200 updates at the budget's own rates would take Y0 no further than about 3.2.
+    assert solve(DeepBSDE(), task, 1 / 8).y0.item() == pytest.approx((1 - 1 / 3) ** -3, abs=0.15)
+
+
+@pytest.mark.parametrize("solver", [DeepBSDE(), Truncated()], ids=label)
+def test_the_candidate_that_scales_y0_also_starts_it_nearby(solver):
+    distant = {"y0": "uniform", "y0_range": (-2.0, -2.0), "scale_outputs": False}
+    task = task_for(Growth(), BUDGET, steps=3, width=4, updates=200, lr=(5e-2, 5e-3), **distant)
+    budget = replace(task.budget, **solver.candidates_for(task.equation, task.budget)[1])
+    assert budget.scale_outputs
+    y0 = solve(solver, replace(task, budget=budget), 1).y0.item()
+    assert y0 == pytest.approx((1 - 1 / 3) ** -3, abs=0.15)
+
+
 @pytest.mark.parametrize(("d", "size"), [(1, 1.0), (100, 1.0), (10, 1000.0)])
 def test_the_pilot_finds_the_size_of_z_in_any_dimension_and_units(d, size):
     model = Model(task_for(Growth(d=d, size=size), z_size="pilot"), learns_z=True)
