@@ -95,7 +95,8 @@ class Standing:
 class Board:
     """The ladders of `suite` under `folders`, of which the earlier count before the later.
 
-    Only `solvers` are on it, if any are given. Without `time`, the least that any was given holds.
+    Only `solvers` are on it, if any are given. Without `time`, the solvers on each problem are held
+    to the least that any of them was given there.
     """
 
     def __init__(
@@ -108,14 +109,18 @@ class Board:
     ) -> None:
         found = _ladders(suite, folders, solvers, warn)
         self.suite = suite
-        self.time = time or min((ladder.time for ladder in found), default=suite.time)
         self.problems = [p for p in suite.problems if any(x.problem == p.label for x in found)]
+        self.times = {
+            p: time or min(x.time for x in found if x.problem == p.label) for p in self.problems
+        }
+        self.time = max(self.times.values(), default=suite.time)
         self.solvers = sorted({ladder.solver for ladder in found})
         self.cells: dict[tuple[str, str], Cell] = {}
         """By the problem's label and the solver. One that was not run is absent."""
         for problem in self.problems:
             same = {x: rungs for x, rungs in found.items() if x.problem == problem.label}
-            self.cells |= {(problem.label, c.ladder.solver): c for c in _cells(same, self.time)}
+            cells = _cells(same, self.times[problem])
+            self.cells |= {(problem.label, cell.ladder.solver): cell for cell in cells}
         self.left_out = {
             (problem.label, target): reason
             for problem in self.problems

@@ -186,12 +186,16 @@ def _drift(rungs: Sequence[Group]) -> float:
 
 
 def _places(board: Board, places: Sequence[tuple[str, str]]) -> str:
-    """Such as "a; b on heat", from pairs of a problem and a solver."""
+    """Such as "a; b on heat" or "all solvers on heat", from pairs of a problem and a solver."""
+    skips = {place for place, cell in board.cells.items() if cell.ladder.skipped}
+    labels = distinct(label for label, _ in places)
+    whole = {(label, solver) for label in labels for solver in board.solvers}
+    if len(board.solvers) > 1 and set(places) == whole - skips:
+        return f"all solvers on {listed(labels, _MOST_NAMES)}"
     texts = []
     for same in split(places, lambda place: place[1]):
         solver, labels = same[0][1], [label for label, _ in same]
-        cells = [board.cells.get((problem.label, solver)) for problem in board.problems]
-        is_all = len(labels) == sum(not (cell and cell.ladder.skipped) for cell in cells)
+        is_all = len(labels) == sum((p.label, solver) not in skips for p in board.problems)
         texts.append(solver if is_all else f"{solver} on {listed(labels, 3)}")
     return "; ".join(texts)
 
@@ -208,12 +212,15 @@ def _profiles(board: Board) -> Iterator[Table]:
 
 
 def _leaders(board: Board) -> Table:
-    limits = [*(seconds for seconds in (1.0, 10.0) if seconds < board.time), board.time]
+    limits = sorted({*(s for s in (1.0, 10.0) if s < board.time), *board.times.values()})
     header = [("Problem",), *((f"{s:g} s", text) for s in limits for text in ("solver", "error"))]
     rows = []
     for problem in board.problems:
         cells, bold = [problem.label], []
         for limit in limits:
+            if limit > board.times[problem]:
+                cells += ["not run", ""]
+                continue
             bests = {
                 s: best for s, cell in board.row(problem).items() if (best := cell.best(limit))
             }

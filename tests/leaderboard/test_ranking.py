@@ -148,6 +148,19 @@ def test_a_board_holds_all_to_the_least_time_that_any_had_and_names_its_gaps(mad
     }
 
 
+def test_a_problem_that_had_less_time_does_not_cut_the_others_short(made):
+    for solver in "ab":
+        made.ladder("p", solver, [(4, 5e-3), (12, 1e-3)], time=10)
+    made.ladder("q", "a", [(4, 5e-3)])
+    made.ladder("q", "b", [(4, 8e-3), (16, 5e-4)])
+    board = made.board()
+    assert [row.cells for row in board_tables(board)["Ranking"][-1].rows] == [
+        ["p", "none", "a", "5.0e-03", "not run", ""],
+        ["q", "none", "a", "5.0e-03", "b", "5.0e-04"],
+    ]
+    assert "Given less than 60 s: all solvers on p." in data(board)["notes"]
+
+
 def test_the_table_of_errors_says_why_a_cell_has_none(made):
     for problem in "pq":
         made.ladder(problem, "a", [(1, [None])], message="the driver gave no number")
