@@ -93,7 +93,7 @@ class MultiFBSDE(SingleNetwork):
 
     def candidates_for(self, equation: Equation, budget: Budget) -> list[dict[str, Any]]:
         others = [] if equation.driftless else [(0.0, 0.5, -0.5), (0.0, 1.0)]
-        return [{}, {"rate": self.rate / 3}, *({"shifts": shifts} for shifts in others)]
+        return [*super().candidates_for(equation, budget)[:2], *({"shifts": s} for s in others)]
 
     def solve(self, task: Task) -> Solution:
         equation, updates = task.equation, task.budget.updates

@@ -13,7 +13,7 @@ from solvers.single.calculus import mean_square
 from solvers.single.network import Network, Pilot, is_smooth, terminal_guess
 from solvers.single.sampling import euler, normal
 from solvers.toolkit.adam import Adam
-from solvers.toolkit.stacked import CHUNK_ACTIVATIONS
+from solvers.toolkit.stacked import CHUNK_ACTIVATIONS, short
 from solvers.toolkit.training import CHECK_EVERY, REPORTS, gradients
 
 TERMINAL_WEIGHT = 10.0
@@ -51,7 +51,7 @@ class SingleNetwork(Solver):
         }
 
     def candidates_for(self, equation: Equation, budget: Budget) -> list[dict[str, Any]]:
-        return [{}, {"rate": self.rate / 3}, {"rate": self.rate * 3}]
+        return [{}, *({"rate": short(self.rate * factor)} for factor in (1 / 3, 3))]
 
     def samples(self, equation: Equation, budget: Budget) -> int:
         """How many inputs the network of one start point reads at once."""

@@ -38,21 +38,21 @@ def spend(budget: Budget, effort: float) -> Budget:
         rates = budget.y0_lr or (None if budget.scale_outputs else budget.lr)
         if growth == 1 or rates is None or budget.y0 == "estimate":
             return budget
-        higher = (_short(rates[0] / share) for share in (growth, growth**0.5))
+        higher = (short(rates[0] / share) for share in (growth, growth**0.5))
         return replace(budget, y0_lr=(*higher, *rates))
     return replace(
         budget,
         lr=_ending_lower(budget.lr, growth),
         y0_lr=budget.y0_lr and _ending_lower(budget.y0_lr, growth),
-        stop_tolerance=budget.stop_tolerance and _short(budget.stop_tolerance / growth),
+        stop_tolerance=budget.stop_tolerance and short(budget.stop_tolerance / growth),
     )
 
 
 def _ending_lower(rates: tuple[float, ...], factor: float) -> tuple[float, ...]:
-    return (*(rates[:-1] or rates), _short(rates[-1] / factor))
+    return (*(rates[:-1] or rates), short(rates[-1] / factor))
 
 
-def _short(number: float) -> float:
+def short(number: float) -> float:
     """To three digits, since it is shown and typed as a setting."""
     return float(f"{number:.3g}")
 
@@ -87,7 +87,7 @@ class StackedSolver(Solver):
         return names + [name for name, used in sometimes.items() if used]
 
     def candidates_for(self, equation: Equation, budget: Budget) -> list[dict[str, Any]]:
-        faster, slower = (tuple(_short(k * rate) for rate in budget.lr) for k in (3, 1 / 3))
+        faster, slower = (tuple(short(k * rate) for rate in budget.lr) for k in (3, 1 / 3))
         return [{}, self.alternative(equation, budget), {"lr": faster}, {"lr": slower}]
 
     def alternative(self, equation: Equation, budget: Budget) -> dict[str, Any]:
