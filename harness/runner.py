@@ -41,9 +41,9 @@ def run(
 
     A wrong request raises `RequestError` before any training. Ctrl-C and SIGTERM raise
     `Interrupted`. `command` goes into the records, as what made them. Without `advice`, nothing
-    is said of how to shorten a long plan.
+    is said of how to shorten a long plan, or of the time left.
     """
-    progress = Progress(quiet=quiet, bars=options.jobs != 0)
+    progress = Progress(quiet=quiet, bars=options.jobs != 0, whole=advice)
     registry = registry or plugins.load(options.plugins, progress.note)
     with ours_first(), closing(workers_for(options, progress.note)) as workers:
         planner = Planner(registry, workers.device, options.dtype, workers.memory, progress.note)

@@ -17,12 +17,16 @@ _QUIET_SECONDS = 60
 
 
 class Progress:
-    """Tells the user how the work goes. If `quiet`, it gives the notes alone."""
+    """Tells the user how the work goes. If `quiet`, it gives the notes alone.
 
-    def __init__(self, *, quiet: bool, bars: bool = True) -> None:
+    Unless the runs are the `whole` job, the time left on them would mislead, and is not given.
+    """
+
+    def __init__(self, *, quiet: bool, bars: bool = True, whole: bool = True) -> None:
         self.runs = 0
         """How many runs there are to do."""
         self._quiet, self._wants_bars = quiet, bars and not quiet
+        self._whole = whole
         self._said: set[str] = set()
         self._bars: Bars | None = None
         self._rows: dict[Job | None, TaskID] = {}
@@ -91,14 +95,13 @@ class Progress:
         """A run has ended."""
         self._ended += 1
         if not self._bars or record.status != "ok":
-            left = _left(self._began, self._fraction()) if self._ended < self.runs else ""
+            left = self._time_left() if self._ended < self.runs else ""
             count = f"[{self._ended}/{self.runs}]"
             self.tell(f"{count} {label}: {_result(record)}{left and f' ({left})'}")
 
     def tick(self) -> None:
         """Called often, to keep the time left up to date."""
-        fraction = self._fraction()
-        left = _left(self._began, fraction)
+        fraction, left = self._fraction(), self._time_left()
         if self._bars:
             self._bars.update(
                 self._rows[None], description=self._count(), completed=fraction, left=left
@@ -108,6 +111,9 @@ class Progress:
 
     def _count(self) -> str:
         return f"{self._ended} of {self.runs} runs"
+
+    def _time_left(self) -> str:
+        return _left(self._began, self._fraction()) if self._whole else ""
 
     def _fraction(self) -> float:
         under_way = sum(job.work * fraction for job, (_, fraction) in self._running.items())
