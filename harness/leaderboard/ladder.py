@@ -99,13 +99,17 @@ def mean_seconds(runs: Sequence[Record]) -> float:
 
 
 def climb(
-    limit: float, seeds: Sequence[int], rungs: list[list[Record]]
+    limit: float, seeds: Sequence[int], rungs: list[list[Record]], forecast: float = 0.0
 ) -> Generator[Step, list[Record], str]:
     """Asks for runs and is sent them, adding to `rungs` until the next would take over `limit`.
 
-    Returns why it ended, if that was not the time.
+    `forecast` is a guess at the seconds that effort 1 takes. Returns why it ended, if that was not
+    the time.
     """
-    effort, first, below = yield from _first_rung(min(0.25, limit / 16), seeds[0])
+    effort = FIRST_EFFORT
+    while effort * forecast > 1 and effort > LOWEST_EFFORT:
+        effort /= 4
+    effort, first, below = yield from _first_rung(effort, min(0.25, limit / 16), seeds[0])
     runs = [first]
     while True:
         if runs and (runs[0].seconds > _LEEWAY * limit or runs[0].status == "timeout"):
@@ -127,13 +131,13 @@ def climb(
 
 
 def _first_rung(
-    least: float, seed: int
+    effort: float, least: float, seed: int
 ) -> Generator[Step, list[Record], tuple[float, Record, Record | None]]:
     """The effort at which one seed takes from `least` to four times that, or as near as can be.
 
     Also gives the run there, and the one at a quarter of its effort if that was made.
     """
-    effort, below = FIRST_EFFORT, None
+    below = None
     (run,) = yield effort, [seed]
     if run.seconds >= least:
         while run.seconds > 4 * least and effort > LOWEST_EFFORT:

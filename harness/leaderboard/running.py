@@ -1,9 +1,9 @@
 """Tunes and climbs all the ladders of a board side by side, a round of runs at a time."""
 
 import math
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from dataclasses import InitVar, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from harness import runner
 from harness.contracts.probe import equation_of
 from harness.errors import RequestError, one_line, spoken
 from harness.leaderboard.ladder import (
+    FIRST_EFFORT,
     Ladder,
     Step,
     climb,
@@ -19,6 +20,7 @@ from harness.leaderboard.ladder import (
     root_mean_square,
 )
 from harness.leaderboard.suite import Suite, SuiteProblem
+from harness.plan.forecast import CORE_SPEED
 from harness.plan.planner import Planner, applicable_form
 from harness.plan.starts import starts_of
 from harness.plugins.places import ours_first
@@ -54,13 +56,17 @@ class _Climb:
     settings: dict[str, str]
     limit: float
     seeds: Sequence[int]
+    planner: InitVar[Planner]
     rungs: list[list[Record]] = field(default_factory=list)
     stopped: str = ""
     step: Step | None = field(init=False)
     """What it needs next; None once it has ended."""
 
-    def __post_init__(self) -> None:
-        self._steps: Generator[Step, list[Record], str] = climb(self.limit, self.seeds, self.rungs)
+    def __post_init__(self, planner: Planner) -> None:
+        self.step, work = (FIRST_EFFORT, self.seeds[:1]), 0.0
+        with ours_first(), suppress(RequestError):  # The first round says why it is refused.
+            work = sum(case.work for case in planner.plan([self.request()])[0].cases)
+        self._steps = climb(self.limit, self.seeds, self.rungs, work / FIRST_EFFORT / CORE_SPEED)
         self.step = next(self._steps)
 
     def request(self) -> Request:
@@ -148,11 +154,11 @@ class Contest:
 
     def run(self, command: str) -> None:
         """Make the runs that are missing, and store each ladder as it ends or is interrupted."""
-        rules = self._rules
+        rules, planner = self._rules, self._planner
         for ladder in self._skips:
             ladder.save(self._options.out)
         trials = [
-            _Climb(ladder, problem, settings, TUNING_SHARE * rules.time, TUNING_SEEDS)
+            _Climb(ladder, problem, settings, TUNING_SHARE * rules.time, TUNING_SEEDS, planner)
             for ladder, problem, candidates in self._entries
             for settings in (candidates if len(candidates) > 1 else ())
         ]
@@ -163,7 +169,9 @@ class Contest:
         for ladder, problem, candidates in self._entries:
             own = [trial for trial in trials if trial.ladder is ladder]
             ladder.settings = min(own, key=_Climb.final_error).settings if own else candidates[0]
-            climbs.append(_Climb(ladder, problem, ladder.settings, rules.time, rules.seeds))
+            climbs.append(
+                _Climb(ladder, problem, ladder.settings, rules.time, rules.seeds, planner)
+            )
         while active := [each for each in climbs if each.step]:
             try:
                 self._round("Ladders", climbs, 0.0, command)

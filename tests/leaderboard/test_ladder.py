@@ -8,10 +8,12 @@ from harness.leaderboard.ladder import HIGHEST_EFFORT, climb
 from tests.reports.made import record
 
 
-def climbed(seconds, limit=60, status=lambda effort: "ok", value=lambda effort: 2 + 1 / effort):
+def climbed(
+    seconds, limit=60, status=lambda effort: "ok", value=lambda effort: 2 + 1 / effort, forecast=0
+):
     """The efforts of the rungs, why it ended, and every run that was asked for."""
     rungs, asked = [], []
-    steps, runs = climb(limit, range(3), rungs), None
+    steps, runs = climb(limit, range(3), rungs, forecast), None
     try:
         while True:
             effort, seeds = steps.send(runs)
@@ -36,6 +38,14 @@ def test_it_runs_from_about_a_second_to_the_last_power_of_4_that_fits(power, fix
     assert all(seconds(effort) <= 60 for effort in efforts[:-1])
     assert max(run.seconds for run in asked) <= 75
     assert reason == ""
+
+
+@pytest.mark.parametrize("forecast", [12_000, 30_000, 3e9])
+def test_a_long_forecast_spares_the_long_first_runs_and_changes_no_rung(forecast):
+    blind, _, wasted = climbed(lambda effort: 30_000 * effort, limit=8)
+    efforts, _, asked = climbed(lambda effort: 30_000 * effort, limit=8, forecast=forecast)
+    assert efforts == blind
+    assert max(run.seconds for run in asked) < 8 < 100 < max(run.seconds for run in wasted)
 
 
 def test_a_fixed_cost_neither_sends_it_to_the_lowest_effort_nor_ends_it_early():
