@@ -91,6 +91,11 @@ def test_tuning_tries_the_first_candidates_on_other_seeds_in_an_eighth_of_the_ti
     assert {(r.seed, r.settings["size"]) for r in made if r.seed < 100} == {(3, 0.5), (4, 0.5)}
 
 
+def test_a_solver_that_states_much_work_starts_at_a_lower_effort(bench, made):
+    board(bench, "--solvers heavy")
+    assert (made[0].effort, made[0].seconds) == (1 / 1024, 1)
+
+
 def test_it_resumes_with_the_same_rungs_and_makes_no_run_twice(bench, made, monkeypatch):
     whole = board(bench, "--solvers steady,stuck --out whole")
     assert efforts(whole[1]["stuck"]) == [0.25, 1]

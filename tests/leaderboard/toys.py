@@ -53,6 +53,14 @@ class Slow(Steady):
     pace = 2.0
 
 
+class Heavy(Steady):
+    name = "heavy"
+    pace = 1024.0
+
+    def work(self, equation, budget):
+        return 40e9 * budget.updates
+
+
 class Picky(Steady):
     name = "picky"
 
