@@ -1,7 +1,7 @@
 """A ladder: the runs of one solver on one problem at rising efforts, and its file.
 
-A rung is the runs of all seeds at one effort. Which rungs there are follows from the solver's stated
-work and the times in the records, so a ladder that is climbed again has the same rungs.
+A rung is the runs of all seeds at one effort. Which rungs there are follows from the solver's
+stated work and the times in the records, so a ladder that is climbed again has the same rungs.
 """
 
 import hashlib

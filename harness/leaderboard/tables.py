@@ -91,7 +91,8 @@ def _cell_data(board: Board, cell: Cell) -> dict[str, Any]:
 
 def title(board: Board) -> str:
     """The suite, and the time that each run had."""
-    return f"{board.suite.title} (version {board.suite.version}), up to {board.time:g} s a run"
+    times = " or ".join(f"{time:g}" for time in sorted({board.time, *board.times.values()}))
+    return f"{board.suite.title} (version {board.suite.version}), up to {times} s a run"
 
 
 def _ranking(board: Board) -> Table:

@@ -158,6 +158,7 @@ def test_a_problem_that_had_less_time_does_not_cut_the_others_short(made):
         ["p", "none", "a", "5.0e-03", "not run", ""],
         ["q", "none", "a", "5.0e-03", "b", "5.0e-04"],
     ]
+    assert board_tables(board)["Ranking"][0].caption.endswith("up to 10 or 60 s a run")
     assert "Given less than 60 s: all solvers on p." in data(board)["notes"]
 
 
