@@ -35,22 +35,22 @@ def run(
     published: Published | None = None,
     quiet: bool = False,
     command: str | None = None,
-    advice: bool = True,
+    whole: bool = True,
 ) -> list[Outcome]:
     """Run `requests` as one plan, and return an outcome for each.
 
     A wrong request raises `RequestError` before any training. Ctrl-C and SIGTERM raise
-    `Interrupted`. `command` goes into the records, as what made them. Without `advice`, nothing
-    is said of how to shorten a long plan, or of the time left.
+    `Interrupted`. `command` goes into the records, as what made them. Unless the runs are the
+    `whole` job, nothing is said of how to shorten a long plan, or of the time left.
     """
-    progress = Progress(quiet=quiet, bars=options.jobs != 0, whole=advice)
+    progress = Progress(quiet=quiet, bars=options.jobs != 0, whole=whole)
     registry = registry or plugins.load(options.plugins, progress.note)
     with ours_first(), closing(workers_for(options, progress.note)) as workers:
         planner = Planner(registry, workers.device, options.dtype, workers.memory, progress.note)
         plans = planner.plan(requests, published)
         runner = _Runner(options, workers, progress, command)
         try:
-            runner.run(plans, registry.references, advice)
+            runner.run(plans, registry.references, whole)
         except KeyboardInterrupt:
             raise Interrupted(runner.outcomes(plans)) from None
     return runner.outcomes(plans)
@@ -73,12 +73,12 @@ class _Runner:
         self._records: dict[str, Record] = {}
         self._functions: dict[str, list[Any]] = {}
 
-    def run(self, plans: list[Plan], methods: Sequence[ReferenceMethod], advice: bool) -> None:
+    def run(self, plans: list[Plan], methods: Sequence[ReferenceMethod], whole: bool) -> None:
         runs = in_order(plans)
         stored = {run: record for run in runs if (record := self._stored(run))}
         chunks = {run: self._stored_chunks(run) for run in runs if run not in stored}
         missing = {run: run.case.chunks - len(done) for run, done in chunks.items()}
-        self._announce(len(runs), missing, advice)
+        self._announce(len(runs), missing, whole)
         warnings = self._check(list(missing))
         if self._options.dry_run:
             print(forecast.table(plans, missing))
@@ -111,14 +111,14 @@ class _Runner:
             self._folder.drop_chunks(run.stem)
         return {}
 
-    def _announce(self, total: int, missing: dict[Run, int], advice: bool) -> None:
+    def _announce(self, total: int, missing: dict[Run, int], whole: bool) -> None:
         """Say how much there is to do, and let the workers start meanwhile."""
         for case in {run.case for run in missing} if self._options.jobs != 0 else ():
             _ = case.shipped.packed, case.problem.shipped.packed  # Refuses what cannot travel.
         memory = max((run.case.memory for run in missing), default=0)
         workers = min(self._workers.capacity(memory), sum(missing.values()))
         lines = forecast.lines(total, missing, max(1, workers), self._workers.device)
-        for line in lines if advice else lines[:1]:
+        for line in lines if whole else lines[:1]:
             self._progress.tell(line)
         self._progress.runs = len(missing)
         if not self._options.dry_run:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,7 @@ from harness.leaderboard.ladder import (
 from harness.leaderboard.suite import Suite, SuiteProblem
 from harness.plan.forecast import CORE_SPEED
 from harness.plan.planner import Planner, applicable_form
+from harness.plan.runs import Plan
 from harness.plan.starts import starts_of
 from harness.plugins.places import ours_first
 from harness.plugins.registry import Registry
@@ -56,16 +57,16 @@ class _Climb:
     settings: dict[str, str]
     limit: float
     seeds: Sequence[int]
-    planner: InitVar[Planner]
+    planner: Planner
     rungs: list[list[Record]] = field(default_factory=list)
     stopped: str = ""
     step: Step | None = field(init=False)
     """What it needs next; None once it has ended."""
 
-    def __post_init__(self, planner: Planner) -> None:
+    def __post_init__(self) -> None:
         self.step, work = (FIRST_EFFORT, self.seeds[:1]), 0.0
-        with ours_first(), suppress(RequestError):  # The first round says why it is refused.
-            work = sum(case.work for case in planner.plan([self.request()])[0].cases)
+        with suppress(RequestError):  # The first round says why it is refused.
+            work = sum(case.work for case in self.plan().cases)
         self._steps = climb(self.limit, self.seeds, self.rungs, work / FIRST_EFFORT / CORE_SPEED)
         self.step = next(self._steps)
 
@@ -82,6 +83,10 @@ class _Climb:
             points=self.problem.points,
             at=self.problem.at,
         )
+
+    def plan(self) -> Plan:
+        with ours_first():
+            return self.planner.plan([self.request()])[0]
 
     def advance(self, runs: list[Record]) -> None:
         try:
@@ -223,7 +228,7 @@ class Contest:
         requests = [each.request() for each in active]
         try:
             outcomes = runner.run(
-                requests, self._options, registry=self._registry, command=command, advice=False
+                requests, self._options, registry=self._registry, command=command, whole=False
             )
         except RequestError:
             # One effort or candidate that cannot be run, as for want of memory, ends one ladder.
@@ -235,8 +240,7 @@ class Contest:
 
     def _is_refused(self, each: _Climb) -> bool:
         try:
-            with ours_first():
-                self._planner.plan([each.request()])
+            each.plan()
         except RequestError as error:
             self._tell(f"{each.ladder.solver} stops on {each.ladder.problem}: {error}")
             each.step, each.stopped = None, str(error)
@@ -247,9 +251,7 @@ class Contest:
         request = each.request()
         if (request.problem, each.ladder.solver, *request.efforts) not in self._timeouts:
             return []
-        with ours_first():
-            (plan,) = self._planner.plan([request])
-        found = [self._stored.get(run.key) for runs in plan.cases.values() for run in runs]
+        found = [self._stored.get(run.key) for runs in each.plan().cases.values() for run in runs]
         runs = [run for run in found if run]
         is_whole = len(runs) == len(found)
         return runs if is_whole and any(run.status == "timeout" for run in runs) else []
