@@ -1,11 +1,14 @@
 """The figures of a board: its ranking, the performance profiles, and work against precision."""
 
+import io
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import NullLocator, PercentFormatter
+from PIL import Image
 
 from harness.leaderboard.ranking import LARGEST_RATIO, Board, Cell
 from harness.leaderboard.suite import SuiteProblem
@@ -32,8 +35,16 @@ def draw(board: Board) -> list[Picture]:
     pictures: list[Picture] = []
     with drawing():
         for stem, kind, drawn in figures(board):
-            pictures.append(Picture.of(free_name(stem, kind, pictures), drawn, pdf=True))
+            picture = Picture.of(free_name(stem, kind, pictures), drawn, pdf=True)
+            pictures.append(replace(picture, png=_in_256_colours(picture.png)))
     return pictures
+
+
+def _in_256_colours(png: bytes) -> bytes:
+    """Lines and markers look the same in a third of the bytes, and the page holds them all."""
+    image, buffer = Image.open(io.BytesIO(png)), io.BytesIO()
+    image.convert("RGB").quantize().save(buffer, "png", dpi=image.info["dpi"])
+    return buffer.getvalue()
 
 
 def figures(board: Board) -> Iterator[tuple[str, str, Captioned]]:
@@ -111,6 +122,10 @@ def _work_precision(
         panel.set(xlabel=COSTS[cost], ylabel="Relative error")
         panel.grid(color="0.92")
         log_x(panel)
+        for axis in (panel.xaxis, panel.yaxis):
+            low, high = axis.get_view_interval()
+            if high > 100 * low:  # Minor ticks add nothing here, and take most of the time to draw.
+                axis.set_minor_locator(NullLocator())
 
     costs = [cost for cost in COSTS if any(rung.stats.get(cost) for rung in rungs)] or ["seconds"]
     others = ({"targets": REFERENCE} if targets else {}) | ({"g(x0)": TERMINAL} if terminal else {})

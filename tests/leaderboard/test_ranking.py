@@ -1,16 +1,18 @@
 """The rules of the score, on boards that can be worked out by hand."""
 
+import io
 import json
 import math
 import os
 
 import numpy as np
 import pytest
+from PIL import Image
 
-from harness.leaderboard.figures import figures
+from harness.leaderboard.figures import draw, figures
 from harness.leaderboard.report import publish
 from harness.leaderboard.tables import board_data, board_tables
-from harness.reports.figures import drawing
+from harness.reports.figures import Picture, drawing
 from harness.reports.table import markdown
 from tests.leaderboard.made import Made
 from tests.reports.made import with_g
@@ -202,6 +204,17 @@ def test_twenty_solvers_fit_in_the_tables_and_figures(made):
     assert max(len(table.header) for table in board_tables(board)["Problems"]) <= 8
     with drawing():
         assert [overlaps(figure) for _, _, (figure, _) in figures(board)] == [[], [], []]
+
+
+def test_a_figure_is_stored_in_fewer_bytes_and_looks_the_same(made):
+    for i, name in enumerate(["a", "b", "c"]):
+        made.ladder("p", name, [(1 + i, [(i + 1) * 1e-2]), (5 + i, [(i + 1) * 1e-5])])
+    with drawing():
+        full = Picture.of("p", list(figures(made.board()))[-1][2], pdf=False).png
+    stored = draw(made.board())[-1].png
+    before, after = (np.array(Image.open(io.BytesIO(png)).convert("RGB")) for png in (full, stored))
+    assert len(stored) < 0.6 * len(full)
+    assert (abs(before.astype(int) - after).max(-1) > 8).mean() < 0.002
 
 
 @needs_latex
