@@ -124,7 +124,7 @@ def _work_precision(
         log_x(panel)
         for axis in (panel.xaxis, panel.yaxis):
             low, high = axis.get_view_interval()
-            if high > 100 * low:  # Minor ticks add nothing here, and take most of the time to draw.
+            if high > 100 * low:  # Minor ticks add nothing here, and are slow to draw.
                 axis.set_minor_locator(NullLocator())
 
     costs = [cost for cost in COSTS if any(rung.stats.get(cost) for rung in rungs)] or ["seconds"]
