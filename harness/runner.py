@@ -50,7 +50,7 @@ def run(
         plans = planner.plan(requests, published)
         runner = _Runner(options, workers, progress, command)
         try:
-            runner.run(plans, registry.references, whole)
+            runner.run(plans, registry.references)
         except KeyboardInterrupt:
             raise Interrupted(runner.outcomes(plans)) from None
     return runner.outcomes(plans)
@@ -73,12 +73,12 @@ class _Runner:
         self._records: dict[str, Record] = {}
         self._functions: dict[str, list[Any]] = {}
 
-    def run(self, plans: list[Plan], methods: Sequence[ReferenceMethod], whole: bool) -> None:
+    def run(self, plans: list[Plan], methods: Sequence[ReferenceMethod]) -> None:
         runs = in_order(plans)
         stored = {run: record for run in runs if (record := self._stored(run))}
         chunks = {run: self._stored_chunks(run) for run in runs if run not in stored}
         missing = {run: run.case.chunks - len(done) for run, done in chunks.items()}
-        self._announce(len(runs), missing, whole)
+        self._announce(len(runs), missing)
         warnings = self._check(list(missing))
         if self._options.dry_run:
             print(forecast.table(plans, missing))
@@ -111,14 +111,14 @@ class _Runner:
             self._folder.drop_chunks(run.stem)
         return {}
 
-    def _announce(self, total: int, missing: dict[Run, int], whole: bool) -> None:
+    def _announce(self, total: int, missing: dict[Run, int]) -> None:
         """Say how much there is to do, and let the workers start meanwhile."""
         for case in {run.case for run in missing} if self._options.jobs != 0 else ():
             _ = case.shipped.packed, case.problem.shipped.packed  # Refuses what cannot travel.
         memory = max((run.case.memory for run in missing), default=0)
         workers = min(self._workers.capacity(memory), sum(missing.values()))
         lines = forecast.lines(total, missing, max(1, workers), self._workers.device)
-        for line in lines if whole else lines[:1]:
+        for line in lines if self._progress.whole else lines[:1]:
             self._progress.tell(line)
         self._progress.runs = len(missing)
         if not self._options.dry_run:

@@ -26,7 +26,7 @@ class Progress:
         self.runs = 0
         """How many runs there are to do."""
         self._quiet, self._wants_bars = quiet, bars and not quiet
-        self._whole = whole
+        self.whole = whole
         self._said: set[str] = set()
         self._bars: Bars | None = None
         self._rows: dict[Job | None, TaskID] = {}
@@ -113,7 +113,7 @@ class Progress:
         return f"{self._ended} of {self.runs} runs"
 
     def _time_left(self) -> str:
-        return _left(self._began, self._fraction()) if self._whole else ""
+        return _left(self._began, self._fraction()) if self.whole else ""
 
     def _fraction(self) -> float:
         under_way = sum(job.work * fraction for job, (_, fraction) in self._running.items())
