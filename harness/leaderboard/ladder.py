@@ -20,6 +20,8 @@ from harness.store.files import DAMAGE, safe_name, write
 FIRST_EFFORT, LOWEST_EFFORT, HIGHEST_EFFORT = 4.0**-4, 4.0**-8, 4.0**8
 _LEEWAY = 1.25
 """A rung is tried unless it is expected to take this many times the limit."""
+_FORECAST_LEEWAY = 4
+"""The same, where only a forecast says how long it would take."""
 
 Step = tuple[float, Sequence[int]]
 """An effort, and the seeds to run at it."""
@@ -122,6 +124,13 @@ def climb(
             return ""
         if reason := _dead_end(effort, runs, below):
             return reason
+        if effort >= 1 and all(run.status == "diverged" for run in runs):
+            # Such runs may end early, so their time does not show whether a whole one would fit.
+            whole = [
+                run.seconds / run.effort for rung in rungs for run in rung if run.status == "ok"
+            ]
+            if 4 * effort * min([forecast, *whole]) > _FORECAST_LEEWAY * limit:
+                return f"it diverged at effort {effort:g}, and a whole run above would not fit"
         # Time is a fixed cost and a part that grows with the effort.
         growing = seconds - below.seconds if below else seconds
         if seconds + min(4 * growing, 3 * seconds) > _LEEWAY * limit:

@@ -78,3 +78,18 @@ def test_a_solver_that_ignores_the_effort_ends_soon_after_the_standard_one(secon
 def test_what_ends_it(status, last):
     efforts, _, _ = climbed(lambda e: 2 * e, status=lambda e: "ok" if e < 0.25 else status)
     assert efforts[-1:] == ([] if status == "timeout" else [last])
+
+
+def test_runs_that_diverge_early_do_not_climb_to_efforts_that_could_never_fit():
+    efforts, reason, _ = climbed(lambda e: 4 * e**0.6, status=lambda e: "diverged", forecast=50)
+    assert efforts[-1] == 4
+    assert reason == "it diverged at effort 4, and a whole run above would not fit"
+
+
+@pytest.mark.parametrize(("forecast", "whole_up_to"), [(0, 0), (0.5, 0), (500, 0.5)])
+def test_a_solver_that_is_stable_only_at_a_high_effort_gets_there(forecast, whole_up_to):
+    def status(effort):
+        return "diverged" if whole_up_to < effort < 64 else "ok"
+
+    efforts, reason, _ = climbed(lambda e: 0.1 + 0.8 * e, status=status, forecast=forecast)
+    assert (efforts[-1], reason) == (64, "")
