@@ -35,16 +35,21 @@ class SingleNetwork(Solver):
     """Products with the network's weights in one update, for each of `samples`."""
 
     rate: float = 0.1
-    """Adam's highest learning rate, for weights of size 1."""
+    """Adam's highest learning rate, for weights of size 1, up to effort 1."""
     widest: int = 64
     """The most of the budget's width that it takes at effort 1."""
 
     positive: ClassVar[tuple[str, ...]] = ("rate", "widest")
 
     def settings_for(self, equation: Equation, budget: Budget, effort: float) -> dict[str, Any]:
-        """Less effort is fewer updates. More is shared between updates, batch and width."""
+        """Less effort is fewer updates. More is shared between updates, batch and width.
+
+        Adam's noise moves the weights by the rate times the root of the updates, and sines of large
+        weights cannot be trained. So the rate falls as that root grows.
+        """
         more = max(effort, 1)
         return {
+            "rate": short(self.rate / more ** (1 / 4)) if effort > 1 else self.rate,
             "width": round(min(budget.width, self.widest) * more ** (1 / 6)),
             "batch": round(budget.batch * more ** (1 / 4)),
             "updates": max(1, round(budget.updates * effort / math.sqrt(more))),

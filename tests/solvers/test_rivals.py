@@ -151,6 +151,18 @@ def test_its_work_follows_the_effort_within_2_gb(rival, problem):
         assert 4 * numbers < 1.5e9
 
 
+@pytest.mark.parametrize("rival", [r for r in RIVALS if hasattr(r, "rate")])
+def test_more_updates_do_not_let_adams_noise_carry_the_weights_further(rival):
+    problem = HamiltonJacobiBellman()
+
+    def at(effort):
+        return at_effort(rival(rate=0.3), equation_of(problem), problem.budget("paper"), effort)
+
+    assert at(1 / 16)[0].rate == at(1)[0].rate == 0.3
+    spread = [solver.rate * budget.updates**0.5 for solver, budget, _ in map(at, (4, 16, 256))]
+    assert spread == pytest.approx([spread[0]] * 3, rel=0.01)
+
+
 @each_rival
 def test_a_stiff_equation_in_100_dimensions_keeps_it_within_2_gb(rival):
     equation = equation_of(HjbMixture())
