@@ -18,8 +18,6 @@ ROUNDS = 40
 """The fewest rounds, where the updates allow it: the authors' number for their HJB equation."""
 AT_START = 1 / 32
 """The share of the points that are (0, x0) itself. Paths leave it too fast to fit u there."""
-STEPS = 8
-"""Most Euler steps of a label's path at effort 1, if that is stable."""
 MOST_NOISE = 2**25
 """The most random numbers behind one batch of labels, which bounds the memory."""
 SHORTEST = 1e-4
@@ -50,8 +48,10 @@ class DeepPicard(PinnedNetwork):
     """lambda: the weight of Z's labels in the loss."""
     trust: float | None = None
     """If given, the farthest that a label may lie from the last iterate, in units of u."""
+    path_steps: int = 8
+    """The most of the budget's steps that a label's path takes at effort 1, if that is stable."""
 
-    positive = (*PinnedNetwork.positive, "pairs", "epochs", "trust")
+    positive = (*PinnedNetwork.positive, "pairs", "epochs", "trust", "path_steps")
 
     def skip(self, equation: Equation) -> str | None:
         if equation.coupled and "y" in equation.reads["diffusion"]:
@@ -62,7 +62,7 @@ class DeepPicard(PinnedNetwork):
         """Where one step of a path is exact, it has no time steps to refine."""
         settings = super().settings_for(equation, budget, effort)
         if has_steps(equation, budget):
-            steps = min(budget.steps, max(STEPS, drift_steps(equation, budget)))
+            steps = min(budget.steps, max(self.path_steps, drift_steps(equation, budget)))
             steps = round(steps * max(effort, 1) ** (1 / 4))
             most = max(1, MOST_NOISE // (2 * self.pairs * steps * equation.d))
             settings |= {"steps": steps, "batch": min(budget.batch, most)}

@@ -91,6 +91,15 @@ def test_its_own_coarse_paths_stay_stable_under_a_stiff_drift(rival):
     assert solution.y0.item() == pytest.approx(math.exp(variance / 2 - mean), rel=0.03)
 
 
+@pytest.mark.parametrize(
+    ("path_steps", "effort", "steps"), [(8, 1, 8), (20, 1, 20), (20, 16, 40), (99, 1, 25)]
+)
+def test_the_paths_of_deep_picard_can_be_made_finer(path_steps, effort, steps):
+    equation, budget = equation_of(BlackScholesBarenblatt(d=2)), replace(BRIEF, steps=25)
+    settings = DeepPicard(path_steps=path_steps).settings_for(equation, budget, effort)
+    assert settings["steps"] == steps
+
+
 @dataclass(frozen=True)
 class InUnits(Problem):
     """One equation, with x, y and t each counted in a unit of choice."""
