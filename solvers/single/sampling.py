@@ -64,7 +64,7 @@ def walk(
         for dw in normal(task, parts, *x.shape) * (step / parts).sqrt():
             after = euler(equation, t, x, *guess(t, x), step / parts, dw)
             x = after if reach is None else after.clamp(x - reach, x + reach)
-            t = t + step / parts
+            t = (t + step / parts).clamp(max=horizon)  # Rounding can carry the sum past it.
         step = torch.full_like(step, dt)
         ts.append(t)
         xs.append(x)

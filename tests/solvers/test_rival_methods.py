@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from harness import Diagonal, Full, Problem, RequestError, Scalar
 from problems.allen_cahn_han_100d import AllenCahnHan
 from problems.allen_cahn_max import AllenCahnMax
+from problems.american_put import AmericanPut
 from problems.black_scholes_barenblatt_100d import BlackScholesBarenblatt
 from problems.geometric_basket import GeometricBasket
 from problems.hjb_100d import HamiltonJacobiBellman
@@ -25,7 +26,7 @@ from solvers.multi_fbsde import MultiFBSDE, Shooting
 from solvers.pinn import PINN
 from solvers.single.calculus import with_jacobian
 from solvers.single.network import Network, Pilot, is_smooth
-from solvers.single.sampling import normal, weighted_flow
+from solvers.single.sampling import normal, walk, weighted_flow
 from solvers.unem_bsde import UnEMBSDE
 from tests.solvers.support import Tangled, label, task_for
 
@@ -42,6 +43,16 @@ class Exact(Network):
 
     def with_gradient(self, t, x):
         return with_jacobian(lambda x: self.exact(t, x), x)
+
+
+@pytest.mark.parametrize("T", [0.3, 0.7, 1.0, 2.0])
+@pytest.mark.parametrize("stable_steps", [1, 100])
+def test_rounding_carries_no_training_point_past_the_end(T, stable_steps, monkeypatch):
+    """There √(T - t) is NaN, and a single such point would end the run as diverged."""
+    monkeypatch.setattr("solvers.single.sampling.uniform", lambda task, *shape: torch.ones(shape))
+    task = task_for(AmericanPut(T=T), dtype=torch.float32, stable_steps=stable_steps)
+    t, _ = walk(task, None, 1, T)
+    assert 0 <= (T - t).min() < 1e-5
 
 
 def random_network(task, pinned):
