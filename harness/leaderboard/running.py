@@ -72,17 +72,7 @@ class _Climb:
 
     def request(self) -> Request:
         assert self.step
-        return Request(
-            problem=self.problem.name,
-            solvers=[self.ladder.solver],
-            params=self.problem.params,
-            settings=self.settings,
-            seeds=list(self.step[1]),
-            efforts=[self.step[0]],
-            preset=self.problem.preset,
-            points=self.problem.points,
-            at=self.problem.at,
-        )
+        return self.problem.request(self.ladder.solver, self.settings, *self.step)
 
     def plan(self) -> Plan:
         with ours_first():

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from harness.errors import RequestError, unknown
-from harness.request import PRESETS
+from harness.request import PRESETS, Request
 from harness.tomlfile import (
     as_count,
     as_list,
@@ -40,6 +40,22 @@ class SuiteProblem:
     def statement(self) -> dict[str, Any]:
         """All that decides its runs, as JSON holds it."""
         return {key: getattr(self, key) for key in ("name", "params", "points", "at", "preset")}
+
+    def request(
+        self, solver: str, settings: Mapping[str, str], effort: float, seeds: Sequence[int]
+    ) -> Request:
+        """The runs of one solver on it, at one effort."""
+        return Request(
+            problem=self.name,
+            solvers=[solver],
+            params=self.params,
+            settings=settings,
+            seeds=list(seeds),
+            efforts=[effort],
+            preset=self.preset,
+            points=self.points,
+            at=self.at,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
