@@ -13,7 +13,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,6 +26,8 @@ WORKER_BYTES = 500_000_000
 """What a worker holds before any training: torch itself, or on a GPU its context."""
 WORKERS_A_GPU = 4
 """An update is many small operations, so that one worker would leave a GPU idle."""
+SPEED_HOLDS = 5.0
+"""The most seconds for which a reading of the speed is used again."""
 
 _SYSTEM = Path("/")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -227,13 +229,18 @@ def peak_memory(device: str) -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
-@cache
 def speed(device: str) -> float:
     """How often in a second this process does a fixed piece of work, at its best of 20 tries.
 
     The work mixes matrix products and small operations, as training does. On a GPU it also pays
     for CUDA's start, which would otherwise be on the clock of the first run.
     """
+    return _reading(device, time.monotonic() // SPEED_HOLDS)
+
+
+@lru_cache(maxsize=1)
+@standard_torch()
+def _reading(device: str, period: float) -> float:
     import torch
 
     x, weights = (torch.full((rows, 64), 0.01, device=device) for rows in (512, 64))

@@ -55,7 +55,8 @@ class Training:
             return function_errors(answer, functions, problem, equation, self.total)
 
         with machine.standard_torch():  # Again, since importing a plugin may turn its switches.
-            speed = self._warm_up(device)
+            self._warm_up()
+            speed = machine.speed(device)
             machine.reset_peak_memory(device)
             answer = solve_points(
                 solver,
@@ -75,15 +76,15 @@ class Training:
         return replace(
             answer,
             peak_memory=machine.peak_memory(device),
-            machine_speed=speed,
+            # A shared processor changes its speed from one second to the next.
+            machine_speed=(speed + machine.speed(device)) / 2,
             environment=environment,
             functions=[Returned(kept)] if kept else [],
         )
 
-    def _warm_up(self, device: str) -> float:
+    def _warm_up(self) -> None:
         """Do what torch would at first use, so that a worker's first run is not charged for it."""
         for name, module in _LATE_IMPORTS.items():
             if self.solver.mentions(name):
                 with suppress(ImportError):
                     import_module(module)
-        return machine.speed(device)

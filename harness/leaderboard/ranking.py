@@ -19,7 +19,7 @@ from harness.leaderboard.ladder import (
 )
 from harness.leaderboard.suite import Suite, SuiteProblem
 from harness.record import Record
-from harness.reports.groups import SPEEDS_DIFFER, Group, group_runs, median_speed, split
+from harness.reports.groups import SPEEDS_DIFFER, Group, group_runs, mean_speed, split
 from harness.store import load
 
 TARGETS = (1e-2, 1e-3, 1e-4)
@@ -269,10 +269,10 @@ def _scales(ladders: dict[Ladder, list[list[Record]]]) -> dict[Ladder, float]:
     """What makes the times of each as on the machine that made most of `ladders`."""
     runs = {ladder: [run for rung in rungs for run in rung] for ladder, rungs in ladders.items()}
     # Of machines that made equally many, the later folder's counts, as a published one is.
-    origins = {x: mode(map(origin, runs[x])) for x in reversed(runs) if median_speed(runs[x])}
+    origins = {x: mode(map(origin, runs[x])) for x in reversed(runs) if mean_speed(runs[x])}
     speeds: dict[Ladder, float] = {}
     for same in split(origins, origins.get):
-        speeds |= dict.fromkeys(same, median_speed(run for x in same for run in runs[x]) or 1.0)
+        speeds |= dict.fromkeys(same, mean_speed(run for x in same for run in runs[x]) or 1.0)
     machines = {ladder: machine for ladder, (machine, _) in origins.items()}
     at_home = [ladder for ladder in machines if machines[ladder] == mode(machines.values())]
     scales = {ladder: speeds[ladder] / median_high(speeds[x] for x in at_home) for ladder in speeds}

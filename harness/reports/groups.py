@@ -95,8 +95,8 @@ class Group:
 
     @property
     def machine_speed(self) -> float | None:
-        """The median over the runs that state one."""
-        return median_speed(self.records)
+        """The mean over the runs that state one."""
+        return mean_speed(self.records)
 
     @property
     def method_settings(self) -> dict[str, Any]:
@@ -170,10 +170,13 @@ def measure(record: Record, metric: str) -> float | None:
     return finite(record.value)
 
 
-def median_speed(records: Iterable[Record]) -> float | None:
-    """The median `machine_speed` of those that state one."""
+def mean_speed(records: Iterable[Record]) -> float | None:
+    """The mean `machine_speed` of those that state one.
+
+    A shared processor jumps between two speeds, and a median would be one or the other.
+    """
     speeds = [record.machine_speed for record in records if record.machine_speed]
-    return float(np.median(speeds)) if speeds else None
+    return float(np.mean(speeds)) if speeds else None
 
 
 def few_points(record: Record) -> bool:

@@ -9,7 +9,7 @@ from jinja2 import Environment, StrictUndefined
 
 from harness.record import Record
 from harness.reports.figures import Picture
-from harness.reports.groups import FAILURES, Group, median_speed, split
+from harness.reports.groups import FAILURES, Group, mean_speed, split
 from harness.reports.labels import Labels, assignments, distinct, show
 from harness.reports.summary import has_used_settings
 from harness.reports.table import Row, Table
@@ -113,7 +113,7 @@ def _machines(groups: Sequence[Group]) -> Table:
 
     rows = []
     for same in split((run for group in groups for run in group.records), line):
-        speed = median_speed(same)
+        speed = mean_speed(same)
         rows.append(Row([*line(same[0]), str(len(same)), f"{speed:.3g}" if speed else ""]))
     header = [(text,) for text in (*names.values(), "Packages", "Runs", "Speed")]
     return Table("", header, rows, len(header) - 2).tidied() if rows else Table("", header, [], 0)

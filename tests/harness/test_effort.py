@@ -1,11 +1,13 @@
 """Effort, the settings that a solver really uses, and the count of its evaluations."""
 
 from dataclasses import dataclass
+from itertools import count
+from types import SimpleNamespace
 
 import pytest
 import torch
 
-from harness import Budget, Solution, Solver
+from harness import Budget, Solution, Solver, machine
 from harness.contracts.probe import equation_of
 from harness.plugins import registry
 from harness.plugins.solving import solve_points
@@ -45,6 +47,24 @@ def test_a_record_holds_what_was_used_and_what_it_cost(run):
     assert (record.diagnostics["steps"], record.evaluations, record.updates) == (10, 407, 0)
     assert record.error_estimate == pytest.approx(0.1, rel=0.3)
     assert record.machine_speed > 0
+
+
+def test_a_runs_speed_is_the_mean_of_the_readings_before_and_after_it(run, monkeypatch):
+    readings = [100.0, 200.0]
+    monkeypatch.setattr(machine, "speed", lambda device: readings.pop())
+    assert run(Sampler).records[0].machine_speed == 150
+
+
+def test_the_speed_is_read_again_only_after_a_while(monkeypatch):
+    def speed_at(now):
+        """The later it is, the longer a try takes."""
+        ticks = count(step=1 + now)
+        clock = SimpleNamespace(monotonic=lambda: now, perf_counter=lambda: next(ticks))
+        monkeypatch.setattr(machine, "time", clock)
+        return machine.speed("cpu")
+
+    speeds = [speed_at(share * machine.SPEED_HOLDS) for share in (0, 0.9, 1)]
+    assert speeds == [1, 1, 1 / (1 + machine.SPEED_HOLDS)]
 
 
 @pytest.mark.parametrize(

@@ -333,6 +333,12 @@ def test_machines_whose_speeds_differ_by_a_quarter_get_a_warning(speed, warned):
     assert ("the times are not comparable" in notes(records)) == warned
 
 
+def test_rows_from_a_machine_that_jumps_between_two_speeds_get_no_warning():
+    speeds = {"a": [1.0, 1.0, 1.7], "b": [1.0, 1.7, 1.7]}
+    records = [record(s, seed, machine_speed=speeds[s][seed]) for s in speeds for seed in range(3)]
+    assert "the times are not comparable" not in notes(records)
+
+
 @pytest.mark.parametrize("format", ["table", "markdown", "latex", "csv", "json"])
 @pytest.mark.parametrize("runs", [False, True])
 def test_warnings_are_in_every_format(format, runs):
