@@ -1,55 +1,63 @@
-"""How well `machine_speed` scales times to another machine: python -m tests.leaderboard.scaling
+"""How well `machine_speed` scales times: python -m tests.leaderboard.scaling [PROBLEM...]
 
-The other machine is this one without its wide vector instructions, which slows matrix products and
-leaves Python as it is. Times are CPU seconds, the least of three tries.
+It makes one published run of each solver again, and compares the two. Give it a machine of another
+kind than the published one, with nothing else running.
 """
 
-import json
-import os
-import subprocess
+import math
 import sys
 import tempfile
-import time
+from pathlib import Path
 
-import numpy as np
+import pandas as pd
 
-OLDER = {"ATEN_CPU_CAPABILITY": "default", "MKL_CBWR": "COMPATIBLE", "OPENBLAS_CORETYPE": "Nehalem"}
-SOLVERS = ["deep_bsde", "truncated", "truncated_heun", "gauss_newton", "mlp"]
-PROBLEMS = {"hjb_100d": 1 / 64, "heston_call": 1 / 32}
+from harness import runner
+from harness.leaderboard.ranking import Board
+from harness.leaderboard.suite import read_suite
+from harness.plugins import registry
+from harness.reports.groups import mean_speed
+from harness.request import Options
 
-
-def measure():
-    time.perf_counter = time.process_time
-    import harness
-
-    found = {}
-    for problem, effort in PROBLEMS.items():
-        with tempfile.TemporaryDirectory() as out:
-            runs = harness.run(problem, SOLVERS, effort=effort, jobs=0, out=out, quiet=True)
-        found |= {f"{run.solver} on {problem}": run.seconds for run in runs.itertuples()}
-    return found | {"machine_speed": 1 / runs.machine_speed.max()}
+PUBLISHED = Path(__file__).parents[2] / "results" / "leaderboard" / "standard"
+PROBLEMS = ["hjb_100d", "bender_zhang", "hjb_quadratic", "heston_call"]
+SECONDS = 2
 
 
-def main():
-    command = [sys.executable, "-m", __spec__.name, "measure"]
-    tries = [
-        json.loads(subprocess.check_output(command, env=os.environ | changes))
-        for changes in [{}, OLDER] * 3
-    ]
-    slower = {
-        name: min(each[name] for each in tries[1::2]) / min(each[name] for each in tries[::2])
-        for name in tries[0]
-    }
-    scale = slower.pop("machine_speed")
-    print(f"machine_speed falls by a factor of {scale:.2f}")
-    for name, ratio in slower.items():
-        seconds = min(each[name] for each in tries[::2])
-        print(f"{name}: {seconds:.2f} s, {ratio:.2f} times slower, scaled {ratio / scale:.2f}")
-    print(f"median, scaled: {np.median([*slower.values()]) / scale:.2f}")
+def again(board, problem):
+    """Pairs of a published run that took about `SECONDS`, and the same run on this machine."""
+    published, requests = [], []
+    for solver, cell in board.row(problem).items():
+        if cell.scale == 1 and (runs := [run for rung in cell.rungs for run in rung.ok[:1]]):
+            run = min(runs, key=lambda run: abs(math.log(run.seconds / SECONDS)))
+            published.append(run)
+            requests.append(problem.request(solver, cell.ladder.settings, run.effort, [run.seed]))
+    with tempfile.TemporaryDirectory() as out:
+        outcomes = runner.run(requests, Options(out=Path(out)), quiet=True)
+    return [(run, outcome.records[0]) for run, outcome in zip(published, outcomes, strict=True)]
+
+
+def main(labels):
+    board = Board(read_suite(registry.load().suite("standard")), [PUBLISHED], [], None, print)
+    rows = []
+    for problem in (problem for problem in board.problems if problem.label in labels):
+        pairs = again(board, problem)
+        theirs = mean_speed(run for rung in board.rungs(problem) for run in rung.records)
+        scale = mean_speed(here for _, here in pairs) / theirs
+        machines = (run.provenance["machine"] for run in pairs[0])
+        print(
+            "{}: from {} to {}; times are scaled by {:.2f}".format(problem.label, *machines, scale)
+        )
+        rows += [
+            {"problem": problem.label, "solver": there.solver, "seconds": there.seconds}
+            | {"ratio": (ratio := here.seconds / there.seconds), "scaled": scale * ratio}
+            | {"evaluations": here.evaluations / there.evaluations}
+            for there, here in pairs
+        ]
+    frame = pd.DataFrame(rows)
+    print(frame.round(2).to_string(index=False))
+    print(frame.groupby("problem")[["ratio", "scaled"]].agg(["min", "median", "max"]).round(2))
+    print(f"Equal evaluations: {(frame.evaluations == 1).sum()} of {len(frame)}")
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        print(json.dumps(measure()))
-    else:
-        main()
+    main(sys.argv[1:] or PROBLEMS)
