@@ -103,10 +103,13 @@ def _form(study: Study, table: StudyTable, group: Group) -> str:
 
 def _versions(ran: Sequence[tuple[Place, Group]]) -> Iterator[str]:
     for axis, name in ((SOLVER, "solver_code"), (PROBLEM, "problem_code")):
-        for owner in distinct(place[axis] for place, _ in ran):
-            codes = {group.first.provenance.get(name) for at, group in ran if at[axis] == owner}
-            if len(codes) > 1:
-                yield f"The runs of {owner} come from {len(codes)} versions of its code"
+        codes: dict[str, set[object]] = {}
+        for place, group in ran:
+            codes.setdefault(place[axis], set()).add(group.first.provenance.get(name))
+        counts = {owner: len(each) for owner, each in codes.items() if len(each) > 1}
+        for owners in split(counts, counts.get):
+            names, whose = ", ".join(owners), "their" if len(owners) > 1 else "its"
+            yield f"The runs of {names} come from {counts[owners[0]]} versions of {whose} code"
 
 
 def _shared(ran: Sequence[tuple[Place, Group]], fact: Callable[[Group], str]) -> str:

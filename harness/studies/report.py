@@ -19,6 +19,7 @@ from harness.reports.groups import (
     winner,
 )
 from harness.reports.labels import (
+    Labels,
     assignments,
     distinct,
     marked,
@@ -134,13 +135,15 @@ def _table(
     across, down = _axes(table, [cell.place for cell in cells])
     columns = [same[0].at(across) for same in _arranged(entries, across)]
     best = _best(entries, across)
+    problems = split(groups, lambda group: group.first.problem)
+    versions = {group: name for same in problems for group, name in Labels(same).versions.items()}
     rows: list[Row] = []
     last: tuple[str, ...] = ()
     for line in _arranged(entries, down):
         at = line[0].at(down)
         names = [_name(axis, text, figures) for axis, text in zip(down, at, strict=True)]
         opens = len(down) > 1 and at[:1] != last[:1]
-        for variant, same in _variants(table, line, across).items():
+        for variant, same in _variants(table, line, across, versions).items():
             by_column = {entry.at(across): entry for entry in same}
             rows += _rows([*names, variant], [by_column.get(c) for c in columns], best, opens)
             opens = False
@@ -188,12 +191,12 @@ def _arranged(entries: Sequence[_Entry], axes: Sequence[Axis]) -> list[list[_Ent
 
 
 def _variants(
-    table: StudyTable, line: Sequence[_Entry], across: Sequence[Axis]
+    table: StudyTable, line: Sequence[_Entry], across: Sequence[Axis], versions: dict[Group, str]
 ) -> dict[str, list[_Entry]]:
     """A line in rows: one, unless runs of several kinds have the same place."""
     ran = {entry: entry.cell.group for entry in line if entry.cell.group}
     references = reference_names(list(ran.values()))
-    traits = {entry: _traits(table, group, references.get(group)) for entry, group in ran.items()}
+    traits = {e: _traits(table, g, references.get(g), versions.get(g)) for e, g in ran.items()}
     places = split(traits, lambda entry: entry.at(across))
     *kinds, code = range(len(next(iter(traits.values()), [""])))
     telling = [i for i in kinds if any(len({traits[e][i] for e in same}) > 1 for same in places)]
@@ -206,7 +209,7 @@ def _variants(
     return {name: [*same, *gaps] for name, same in rows.items()} or {"": gaps}
 
 
-def _traits(table: StudyTable, group: Group, reference: str | None) -> list[str]:
+def _traits(table: StudyTable, group: Group, reference: str | None, code: str | None) -> list[str]:
     run = group.first
     return [
         start_points(run),
@@ -214,7 +217,7 @@ def _traits(table: StudyTable, group: Group, reference: str | None) -> list[str]
         run.form,
         f"scored by {reference}" if reference else "",
         f"{run.provenance.get('dtype')} on {group.device}",
-        f"code {version(group)}",
+        f"code {code or version(group)}",
     ]
 
 

@@ -143,6 +143,15 @@ def test_the_caption_names_a_form_that_is_not_the_papers(report):
         assert page(made).rows[-1][-1] == "5.00e-01"
 
 
+def test_rows_and_notes_give_a_version_of_the_code_one_name(report):
+    made = report(full() + full(made={"solver_code": "s2"}))
+    names = [row[2].removeprefix("code ") for row in page(made).rows if row[0] == "a"]
+    (note,) = (note for note in made.tables[0].notes if note.startswith("Code versions of a"))
+    assert len(names) == 2
+    assert all(name in note for name in names)
+    assert "The runs of a, b come from 2 versions of their code." in made.tables[0].caption
+
+
 @pytest.mark.parametrize(
     ("change", "variant", "words"),
     [
