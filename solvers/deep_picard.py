@@ -111,7 +111,7 @@ class DeepPicard(PinnedNetwork):
     def labels(self, task: Task, network: Network, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """Estimates of E[g(X_T) + integral of f(u_k)] from (t, x), and of its gradient times sigma.
 
-        Unless the drift is stiff, the paths keep its value at their start, and what the true drift
+        Paths that do not follow the drift keep its value at their start, and what the true drift
         adds joins f.
         """
         equation = task.equation
@@ -171,10 +171,15 @@ class DeepPicard(PinnedNetwork):
 
 
 def follows_drift(equation: Equation, budget: Budget) -> bool:
-    """Whether the paths follow b itself. A stiff b in f would make the iterates explode."""
-    return not equation.coupled and drift_steps(equation, budget) > 1
+    """Whether the paths follow b itself, as they can where they take steps anyway.
+
+    Under another drift they can reach places where sigma vanishes. No label of Z fixes D_x u there,
+    and f would read it.
+    """
+    return not equation.coupled and has_steps(equation, budget)
 
 
 def has_steps(equation: Equation, budget: Budget) -> bool:
-    """Whether the coefficients change along a path."""
-    return bool(equation.reads["diffusion"]) or follows_drift(equation, budget)
+    """Whether sigma changes along a path, or b is so stiff that it would make f explode."""
+    is_stiff = not equation.coupled and drift_steps(equation, budget) > 1
+    return is_stiff or bool(equation.reads["diffusion"])

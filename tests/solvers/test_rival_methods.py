@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from itertools import islice
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -14,6 +15,7 @@ from problems.allen_cahn_max import AllenCahnMax
 from problems.american_put import AmericanPut
 from problems.black_scholes_barenblatt_100d import BlackScholesBarenblatt
 from problems.geometric_basket import GeometricBasket
+from problems.heston_call import HestonCall
 from problems.hjb_100d import HamiltonJacobiBellman
 from problems.hjb_mixture import HjbMixture
 from problems.hure_pham_warin import HurePhamWarin
@@ -142,6 +144,20 @@ def test_the_exact_solution_is_a_fixed_point_of_deep_picard(problem):
     labels, exact = DeepPicard(pairs=20_000).labels(task, network, t, x), network.with_z(t, x)
     assert_close(labels[0], exact[0], rtol=0.01, atol=0)
     assert_close(labels[1], exact[1], rtol=0, atol=0.04)
+
+
+def test_deep_picard_s_labels_for_an_option_do_not_read_the_slopes_of_its_network():
+    problem = HestonCall(rate=0.0)
+
+    def label_under(slope):
+        task = task_for(problem, x0=[[100.0, 0.1]], steps=16)
+        network = Exact(task, problem)
+        network.exact = lambda t, x: slope * x[..., 1:]
+        x = task.x0[:, None]
+        return DeepPicard(pairs=20_000).labels(task, network, 0 * x[..., :1], x)[0].item()
+
+    price = problem.ground_truth(np.array([[100.0, 0.1]])).values.item()
+    assert label_under(1000) == label_under(0) == pytest.approx(price, rel=0.02)
 
 
 def test_trust_keeps_deep_picard_from_exploding_over_a_long_horizon():
