@@ -111,18 +111,19 @@ def _problem(problem: "Problem", registry: "Registry", preset: str) -> Iterator[
     grids = [problem.grid(each) for each in PRESETS]
     starts = [f"{g.points}^{problem.d} on [{g.lower:g}, {g.upper:g}]" if g else "1" for g in grids]
     yield _table([["", *starts]], ["start points", *PRESETS])
-    rows = [[name, _use(cls, problem, preset)] for name, cls in registry.table("solver").items()]
+    posed = _posed(problem, preset)
+    rows = [[name, _use(cls, posed)] for name, cls in registry.table("solver").items()]
     yield _table(rows, ["solver", f"its sizes, and what else differs from the {preset} budget"])
     yield _hardness(problem, preset)
 
 
-def _use(cls: Any, problem: "Problem", preset: str) -> str:
-    """What a solver makes of `problem`, in brief. One that is broken hides no other."""
+def _use(cls: Any, posed: list[tuple[Any, Any]]) -> str:
+    """What a solver makes of a problem, in brief. One that is broken hides no other."""
     from harness.plugins.values import at_effort, configure, values_of
 
     try:
         solver = configure(cls, {}, "setting")
-        equation, budget = _posed(solver, problem, preset)
+        equation, budget = _form_for(solver, posed)
         if reason := solver.skip(equation):
             return fill(f"skipped: {reason}", 72)
         used, given = at_effort(solver, equation, budget)[2], values_of(budget)
@@ -134,15 +135,17 @@ def _use(cls: Any, problem: "Problem", preset: str) -> str:
     return "\n".join(fill(line, 72, subsequent_indent="  ") for line in lines)
 
 
-def _posed(solver: "Solver", problem: "Problem", preset: str) -> tuple[Any, Any]:
-    """The equation and the budget, in the first form that `solver` takes, or else the last."""
+def _posed(problem: "Problem", preset: str) -> list[tuple[Any, Any]]:
+    """The equation and the budget of each form."""
     from harness.contracts.probe import equation_of
     from harness.plugins.values import forms_of
 
-    for form in forms_of(problem):
-        if not solver.skip(equation := equation_of(form)):
-            break
-    return equation, form.budget(preset)
+    return [(equation_of(form), form.budget(preset)) for form in forms_of(problem)]
+
+
+def _form_for(solver: "Solver", posed: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+    """The first that `solver` takes, or else the last."""
+    return next((form for form in posed if not solver.skip(form[0])), posed[-1])
 
 
 def _hardness(problem: "Problem", preset: str) -> str:
@@ -187,7 +190,7 @@ def _solver(cls: Any, registry: "Registry", args: argparse.Namespace) -> Iterato
     else:
         yield "It takes none of the installed problems at their default parameters."
         return
-    equation, budget = _posed(solver, problem, args.preset)
+    equation, budget = _form_for(solver, _posed(problem, args.preset))
     if reason := solver.skip(equation):
         yield f"It skips {problem.name}: {reason}"
         return
@@ -209,7 +212,7 @@ def _first_taken(solver: "Solver", classes: Iterable[Any], preset: str) -> "Prob
     for cls in classes:
         with suppress(RequestError):  # `bench show PROBLEM` says what is wrong with it.
             problem = configure(cls, {}, "parameter")
-            if not solver.skip(_posed(solver, problem, preset)[0]):
+            if not solver.skip(_form_for(solver, _posed(problem, preset))[0]):
                 return problem
     return None
 

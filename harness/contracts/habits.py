@@ -4,6 +4,7 @@ A few trial calls find its habits, and each habit gets a wrapper. A function wit
 """
 
 import numbers
+import pickle
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -167,8 +168,9 @@ def _writing(function: Function, arguments: Sequence[Tensor]) -> tuple[bool, boo
 
 def _watch_for_writes(tensor: Tensor) -> Callable[[], bool]:
     # Torch's count of writes is private. It also sees one that happens to change no value.
-    def state() -> tuple[int, str]:
-        return getattr(tensor, "_version", 0), str(tensor.detach().flatten()[:4096].tolist())
+    def state() -> tuple[int, bytes]:
+        values = tensor.detach().flatten()[:4096].tolist()
+        return getattr(tensor, "_version", 0), pickle.dumps(values)  # As bytes, NaN equals NaN.
 
     before = state()
     return lambda: state() != before

@@ -120,6 +120,7 @@ def _mentions(versions: tuple[tuple[str, str], ...], name: str) -> bool:
     return any(
         uses(text, (name,)) or any(name in path.split(".") for path in imports(text, ""))
         for text in texts
+        if name.encode() in text
     )
 
 

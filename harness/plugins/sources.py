@@ -176,12 +176,13 @@ def _needs(name: str, source: Source) -> list[str]:
 
 
 def _find(root: Path, name: str) -> Source | None:
-    base = root.joinpath(*name.split("."))
-    package = base / "__init__.py"
-    for path in (package, *(base.with_name(base.name + suffix) for suffix in all_suffixes())):
-        if path.is_file():
-            return Source(str(path), path.read_bytes(), path is package)
-    return Source(str(package), b"", is_package=True) if base.is_dir() else None
+    # Each imported name is tried as a module, and pathlib would take several times as long.
+    base = os.path.join(root, *name.split("."))
+    package = os.path.join(base, "__init__.py")
+    for path in (package, *(base + suffix for suffix in all_suffixes())):
+        if os.path.isfile(path):
+            return Source(path, Path(path).read_bytes(), path is package)
+    return Source(package, b"", is_package=True) if os.path.isdir(base) else None
 
 
 def _is_neighbour(name: str, folder: Path) -> bool:
