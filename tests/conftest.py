@@ -1,9 +1,21 @@
+import gc
 import os
 
 import pytest
 
 # Read when torch and NumPy are imported. Tests run side by side, each on one core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What the imports make lives for ever, so no garbage collection need look through it."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(autouse=True, scope="session")
