@@ -12,11 +12,13 @@ import sys
 import time
 from pathlib import Path
 
-import harness.runner  # noqa: F401
+import harness.runner
+import harness.studies  # noqa: F401
 from harness import store
 from harness.cli import main
 from harness.plugins import registry
 from tests.harness.support import TOYS, Log, answers, wait_for
+from tests.harness.warm import warm_workers
 
 
 def kill_once(words, log, chance):
@@ -63,4 +65,5 @@ def kill_and_resume(kills, folder, *where):
 
 if __name__ == "__main__":
     Path(sys.argv[2]).mkdir(exist_ok=True)
-    kill_and_resume(int(sys.argv[1]), Path(sys.argv[2]), *sys.argv[3:])
+    with warm_workers():
+        kill_and_resume(int(sys.argv[1]), Path(sys.argv[2]), *sys.argv[3:])

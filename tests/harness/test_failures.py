@@ -3,6 +3,7 @@
 import os
 import resource
 import signal
+import subprocess
 import threading
 
 import psutil
@@ -23,6 +24,11 @@ FAILURES = {
     "killed": ("killed by SIGKILL, as happens when memory runs out", ""),
     "vanish": ("exited with status 0", ""),
 }
+
+
+@pytest.fixture(autouse=True)
+def _new_processes(monkeypatch):
+    monkeypatch.setattr("harness.workers.processes.subprocess", subprocess)
 
 
 def test_each_failure_costs_only_its_own_run(bench, out):
