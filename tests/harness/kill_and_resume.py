@@ -18,7 +18,6 @@ from harness import store
 from harness.cli import main
 from harness.plugins import registry
 from tests.harness.support import TOYS, Log, answers, wait_for
-from tests.harness.warm import warm_workers
 
 
 def kill_once(words, log, chance):
@@ -65,5 +64,4 @@ def kill_and_resume(kills, folder, *where):
 
 if __name__ == "__main__":
     Path(sys.argv[2]).mkdir(exist_ok=True)
-    with warm_workers():
-        kill_and_resume(int(sys.argv[1]), Path(sys.argv[2]), *sys.argv[3:])
+    kill_and_resume(int(sys.argv[1]), Path(sys.argv[2]), *sys.argv[3:])

@@ -70,7 +70,7 @@ class Fork:
 def serve():
     """For each request, fork a process that starts the worker and reports how it ended."""
     gc.disable()
-    import_module("torch.fx.experimental.symbolic_shapes")
+    import_module("torch")  # And no more, since a test watches for what a worker imports late.
     gc.freeze()
     gc.enable()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
