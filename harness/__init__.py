@@ -31,8 +31,10 @@ if TYPE_CHECKING:
     from harness.contracts.features import Obstacle as Obstacle
     from harness.contracts.features import Reflection as Reflection
     from harness.contracts.features import Stationary as Stationary
+    from harness.contracts.hamiltonian import Hamiltonian as Hamiltonian
     from harness.contracts.hooks import hookimpl as hookimpl
     from harness.contracts.initial_value import InitialValueProblem as InitialValueProblem
+    from harness.contracts.jumps import Jumps as Jumps
     from harness.contracts.problem import Grid as Grid
     from harness.contracts.problem import Problem as Problem
     from harness.contracts.problem import Reference as Reference

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from harness.contracts.diffusion import Diagonal, Diffusion, Full
 from harness.contracts.features import COEFFICIENTS, SIGNATURES
+from harness.contracts.hamiltonian import linearised
 from harness.contracts.implicit import sigma_at, z_of
 from harness.contracts.survey import Survey, survey
 from harness.contracts.walls import distance_of, with_normal
@@ -36,7 +37,8 @@ class Equation:
     terminal: Callable[..., Tensor]
     reads: Mapping[str, str]
     """The arguments that "drift", "diffusion" and "driver" touch, as letters out of "txyz".
-    Under a `MeanField` also those of "statistics", and the mean counts as t."""
+    Under a `MeanField` also those of "statistics", and the mean counts as t. Likewise those of
+    the "rate" and "land" of `Jumps`, and of the "term" of a `Hamiltonian`."""
     driftless: bool
     """Whether b = 0."""
     noises: int
@@ -64,6 +66,13 @@ class Equation:
         reads = {name: letters for name, letters in self.reads.items() if name != "statistics"}
         return wrapped(replace(self, features=others, reads=reads), wrap)
 
+    def linearised(self) -> "Equation":
+        """With a first guess of the control in b and sigma, in the place of a `Hamiltonian`.
+
+        It shows where X may go, and has another solution. Autograd does not follow the guess.
+        """
+        return linearised(self)
+
     def survey(self, points: Any) -> Survey:
         """What matters to u(0, `points`), (P, d). It is computed once for the same points."""
         given = points.detach().cpu() if isinstance(points, Tensor) else points
@@ -86,8 +95,26 @@ def functions_of(equation: Equation) -> dict[str, Function]:
 
 def letters_of(equation: Equation, name: str) -> str:
     """The arguments of one of its functions."""
-    is_implicit = name == "diffusion" and "ImplicitNoise" in equation.features
-    return SIGNATURES[name].letters + "z" * is_implicit
+    return letters_under(equation.features, name)
+
+
+def letters_under(features: Mapping[str, Any], name: str) -> str:
+    """Those under these features."""
+    if name == "term" and not features["Hamiltonian"].hessian:
+        return SIGNATURES[name].letters.rstrip("h")
+    return SIGNATURES[name].letters + "z" * (name == "diffusion" and "ImplicitNoise" in features)
+
+
+def further_shapes(features: Mapping[str, Any], d: int) -> dict[str, tuple[int, ...]]:
+    """The last axes of the arguments that only these features have, by their letters."""
+    shapes: dict[str, tuple[int, ...]] = {}
+    if jumps := features.get("Jumps"):
+        shapes["e"] = (jumps.marks,)
+    if hamiltonian := features.get("Hamiltonian"):
+        shapes["p"] = (d,)
+        if hamiltonian.hessian:
+            shapes["h"] = (d, d) if hamiltonian.hessian == "full" else (d,)
+    return shapes
 
 
 def wrapped(equation: Equation, wrap: Callable[[str, Function], Function]) -> Equation:
@@ -130,6 +157,17 @@ class ArrayEquation:
     def given(self, mean: Callable[[np.ndarray], np.ndarray]) -> "ArrayEquation":
         """As `Equation.given`."""
         return self._equation.given(lambda t: _tensor(mean(t.numpy()))).numpy()
+
+    def linearised(self) -> "ArrayEquation":
+        """As `Equation.linearised`."""
+        return self._equation.linearised().numpy()
+
+    def slopes(self, t: Any, x: Any, y: Any, p: Any, h: Any = 0.0) -> tuple[Any, Any, Any]:
+        """Under a `Hamiltonian`: H, and its derivatives in p and in h. The last may be None."""
+        feature = self._equation.features["Hamiltonian"]
+        given = self._tensors("term", t, x, y, p, *[h] * bool(feature.hessian))
+        value, by_p, by_h = feature.slopes(*[*given, None][:5])
+        return value.numpy(), by_p.numpy(), by_h if by_h is None else by_h.numpy()
 
     def drift(self, t: Any, x: Any, y: Any = 0.0, z: Any = 0.0) -> np.ndarray:
         """b, (..., d)."""
@@ -200,9 +238,11 @@ class ArrayEquation:
         return function(*self._tensors(name, *arguments)).numpy()
 
     def _tensors(self, name: str, *arguments: Any) -> list[Tensor]:
-        given = dict(zip(SIGNATURES[name].letters, arguments, strict=True))
+        given = dict(zip(SIGNATURES[name].letters, arguments, strict=False))
         lead = np.shape(given["x"])[:-1]
+        last: dict[str, tuple[int, ...]]
         last = {"t": (1,), "x": (-1,), "y": (self.m,), "z": (self.m, self.d)}
+        last |= further_shapes(self._equation.features, self.d)
         return [_tensor(value).expand(*lead, *last[letter]) for letter, value in given.items()]
 
 

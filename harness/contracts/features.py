@@ -24,7 +24,7 @@ class Signature(NamedTuple):
     """How a function of an equation is called."""
 
     letters: str
-    """Its arguments, out of "txyz"."""
+    """Its arguments, out of "txyz"; e for the marks of a jump, p for ∇u and h for the Hessian."""
     width: str
     """The size that its value has on the last axis: "d", "m", "1", or "k" for any."""
 
@@ -41,6 +41,9 @@ SIGNATURES = {
     "value": Signature("tx", "m"),
     "statistics": Signature("txyz", "k"),
     "initial": Signature("x", "d"),
+    "rate": Signature("tx", "1"),
+    "land": Signature("txe", "d"),
+    "term": Signature("txyph", "1"),
 }
 COEFFICIENTS = ("diffusion", "drift", "driver", "terminal")
 _MOST_DATES = 100_000

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 
 from harness.contracts.constant import constant
 from harness.contracts.diffusion import Diagonal, Diffusion, Full, Scalar
-from harness.contracts.equation import Equation, Function, reading
+from harness.contracts.equation import Equation, Function, further_shapes, letters_under, reading
 from harness.contracts.features import (
     COEFFICIENTS,
     SIGNATURES,
@@ -24,19 +24,22 @@ from harness.contracts.features import (
     features_of,
     parameters,
 )
+from harness.contracts.folding import folded
 from harness.contracts.habits import ComplexError, Habits, habits_of, torch_name, touched
 from harness.contracts.placement import anywhere
 from harness.contracts.problem import Problem
 from harness.contracts.stepper import discount
-from harness.contracts.walls import WALLS, Interior
+from harness.contracts.walls import WALLS, Interior, nearest
 from harness.errors import RequestError
 
 Point = dict[str, Tensor]
-"""The arguments t, x, y and z, by their letters."""
+"""The arguments t, x, y and z, and those of any features, by their letters."""
 
 _LIBRARIES = ("torch", "numpy", "scipy", "harness")
 _OF_NO_PLAYER = ("domain", "initial", "statistics")
 """The functions that are never given the mean."""
+_TOLD = ("drift", "diffusion", "driver", "statistics", "rate", "land", "term")
+"""The functions of which a solver is told what they read."""
 
 
 def equation_of(problem: Problem) -> Equation:
@@ -44,7 +47,8 @@ def equation_of(problem: Problem) -> Equation:
 
     Its coefficients answer in the dtype and on the device of their arguments and leave those as
     they are, and its sigma is square, however the problem wrote them. Outside a domain they have
-    the value, and the derivatives, of its nearest point.
+    the value, and the derivatives, of its nearest point; but the `value` of a `Boundary` is read
+    where a jump lands, and a jump across a `Reflection` lands on its wall.
     """
     equation = probe(problem)[0]
     point, other = (sample(problem, _lead(problem), seed) for seed in (0, 1))
@@ -75,8 +79,7 @@ def probe(problem: Problem) -> tuple[Equation, dict[str, Habits]]:
 
     def tried(name: str, written: Function) -> Function:
         nonlocal noises
-        letters, named, first = SIGNATURES[name].letters, parameters(written), None
-        letters += "z" * (name == "diffusion" and "ImplicitNoise" in declared)
+        letters, named, first = letters_under(declared, name), parameters(written), None
         here, there = (each | {"z": each["z"][..., :noises]} for each in (point, other))
         if is_game and "mean" in named and name not in _OF_NO_PLAYER:
             first = _first_mean(problem, declared["MeanField"], here, interior)
@@ -89,6 +92,8 @@ def probe(problem: Problem) -> tuple[Equation, dict[str, Habits]]:
                 "features() return [MeanField(self.statistics)], or remove the parameter"
             )
         function = _hiding(written, bool(first))
+        if name == "term" and "h" not in letters:
+            function = _with_no_hessian(function)
         if name == "diffusion" and "z" in letters:
             noises = _noises(problem, function, here, letters)
             here, there = (each | {"z": each["z"][..., :noises]} for each in (here, there))
@@ -112,8 +117,17 @@ def probe(problem: Problem) -> tuple[Equation, dict[str, Habits]]:
             noises = values[name].shape[-1] if isinstance(function(*arguments), Full) else noises
             if "z" in named and "z" not in letters:
                 _require_idle_z(problem, written, habits[name], here, noises)
+        if name == "rate" and (values[name] < 0).any():
+            raise RequestError(
+                f"{problem.name}: Jumps: rate is {values[name].min():.3g} near the start point, "
+                "but it is the mean number of jumps in a unit of time; clamp it at 0"
+            )
         if interior and name not in ("domain", "initial"):
-            function = interior.confining(function, letters.index("x"))
+            written, function = function, interior.confining(function, letters.index("x"))
+            if name == "value" and "Jumps" in declared:
+                function = _beyond_the_wall(written, function)
+            if name == "land" and "Reflection" in declared:
+                function = _onto(interior.reflecting, function)
         if is_game:
             function = _with_a_mean(function, first)
         return _with_z(function, noises) if name == "diffusion" and "z" in letters else function
@@ -128,6 +142,8 @@ def probe(problem: Problem) -> tuple[Equation, dict[str, Habits]]:
         for kind, each in declared.items()
         if kind != "ImplicitNoise" or "z" in reads["diffusion"]
     }
+    if "Jumps" in features and not reads["rate"] and not values["rate"].any():
+        del features["Jumps"], reads["rate"], reads["land"]
     if is_game:
         if not readers:
             raise RequestError(
@@ -140,7 +156,7 @@ def probe(problem: Problem) -> tuple[Equation, dict[str, Habits]]:
         m=problem.m,
         T=float(problem.T),
         coupled=bool(problem.coupled) or "ImplicitNoise" in features,
-        reads={k: reads[k] for k in ("drift", "diffusion", "driver", "statistics") if k in reads},
+        reads={k: reads[k] for k in _TOLD if k in reads},
         driftless=not reads["drift"] and not values["drift"].any(),
         noises=noises,
         features=features,
@@ -148,6 +164,7 @@ def probe(problem: Problem) -> tuple[Equation, dict[str, Habits]]:
     )
     equation = _squared(equation) if noises < problem.d else equation
     equation = reading(equation, "t", reversal) if reversal else equation
+    equation = folded(equation, _start(problem))
     if is_stationary and "Boundary" not in features and not discount(equation, _start(problem)):
         raise RequestError(
             f"{problem.name}: T is infinite, but nothing ends the paths or discounts their values, "
@@ -186,12 +203,16 @@ def sample(problem: Problem, lead: tuple[int, ...], seed: int = 0) -> Point:
     def uniform(*shape: int) -> Tensor:
         return torch.rand(*lead, *shape, generator=generator, dtype=torch.float64)
 
-    return {
+    point = {
         "t": uniform(1) * (problem.T if math.inf > problem.T else 1),
         "x": _start(problem) + (uniform(problem.d) - 0.5) / 5,
         "y": 0.1 + uniform(problem.m) / 2,
         "z": uniform(problem.m, problem.d) - 0.5,
     }
+    for letter, shape in further_shapes(features_of(problem), problem.d).items():
+        value = 2 * uniform(*shape) - 1
+        point[letter] = (value + value.mT) / 2 if len(shape) == 2 else value
+    return point
 
 
 def call(
@@ -268,6 +289,19 @@ def _hiding(function: Function, ends_in_a_mean: bool) -> Function:
     if ends_in_a_mean:
         return lambda *arguments: function(*arguments[:-1], mean=arguments[-1])
     return lambda *arguments: function(*arguments)
+
+
+def _with_no_hessian(term: Function) -> Function:
+    return lambda *arguments: term(*arguments[:4], None, *arguments[4:])
+
+
+def _beyond_the_wall(value: Function, confined: Function) -> Function:
+    """`value` where it gives a number, and otherwise that of the nearest point of the domain."""
+    return lambda *given: (own := value(*given)).where(own.isfinite(), confined(*given))
+
+
+def _onto(domain: Any, land: Function) -> Function:
+    return lambda *arguments: nearest(domain, land(*arguments))
 
 
 def _tamed(problem: Problem, name: str, function: Function, point: Point) -> Function:

@@ -26,7 +26,7 @@ _TIMES = 2.0 ** np.arange(-30, 30, 0.5)
 
 
 class Stepper:
-    """Paths from `x`, (..., d), at the time `now`, which stop at a `Boundary` and are reflected.
+    """Paths from `x`, (..., d), at the time `now`, which jump, stop at a wall and are reflected.
 
     `u` and `z` give Y and Z from (t, x), and are asked only when needed. Without them those are 0.
     For a game, give it one player's equation, such as that of `with_own_mean`.
@@ -91,6 +91,11 @@ class Stepper:
             x = nearest(distance, 2 * nearest(distance, x) - x)
         if boundary := equation.features.get("Boundary"):
             x = self._stop(boundary.domain, x, sigma, dt)
+        if jumps := equation.features.get("Jumps"):
+            x = jumps.after(self.t, x, dt * self.alive, self._generator)
+            if boundary:
+                is_out = self.alive & (boundary.domain(x) < 0)
+                self.stopped_at = self.stopped_at.masked_fill(is_out, self.now + dt / 2)
         self.now, self.x = until, x
         for outdated in ("y", "z"):
             vars(self).pop(outdated, None)
@@ -146,6 +151,10 @@ def discount(equation: Equation, start: Tensor) -> float:
         x, y = start + start.abs().clamp(min=1) * torch.cat([x, -x]), y.double().repeat(2, 1)
         t, z = torch.zeros_like(x[:, :1]), y.new_zeros(()).expand(*y.shape, equation.d)
         fall = equation.driver(t, x, y, z) - equation.driver(t, x, 2 * y, z)
+        if term := equation.features.get("Hamiltonian"):
+            p = torch.ones_like(x)
+            h = -p.diag_embed() if term.hessian == "full" else -p
+            fall = fall + (term.at(t, x, y, p, h) - term.at(t, x, 2 * y, p, h)).nan_to_num(0, 0, 0)
         rates = ((fall * y).sum(-1) / y.square().sum(-1)).detach().nan_to_num(0, 0, 0)
         # A reaction that grows near 0 and falls further out, as y - y³ does, is no discount.
         if rates.mean().abs() > 1e-9 * rates.abs().mean():
@@ -161,7 +170,7 @@ def horizon(equation: Equation, points: Any) -> float:
     x = torch.as_tensor(points, dtype=torch.float64)
     x, generator = x[torch.linspace(0, len(x) - 1, 64).long()], torch.Generator().manual_seed(0)
     rate = discount(equation, x[0])
-    paths, last = Stepper(equation, x), -math.log(_LEFT) / rate if rate else math.inf
+    paths, last = Stepper(equation.linearised(), x), -math.log(_LEFT) / rate if rate else math.inf
     for time in _TIMES[last > _TIMES].tolist() if "Boundary" in equation.features else ():
         paths.step(time, torch.randn(x.shape, generator=generator, dtype=x.dtype))
         if paths.alive.double().mean() <= _LEFT:

@@ -78,6 +78,7 @@ class Interior:
 
     def __init__(self, features: Mapping[str, Any], start: Tensor) -> None:
         self._distance = cast(Distance, distance_of(features))
+        self.reflecting = distance_of({k: v for k, v in features.items() if k == "Reflection"})
         try:
             with_normal(self._distance, start[None])
         except RuntimeError:

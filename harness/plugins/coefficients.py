@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from harness.contracts.diffusion import Diffusion
-from harness.contracts.equation import Equation, Function, functions_of, letters_of
+from harness.contracts.equation import Equation, Function, functions_of, further_shapes, letters_of
 from harness.contracts.probe import Point
 from harness.plugins.syntax import digest
 
@@ -71,6 +71,9 @@ def _values(equation: Equation, starts: np.ndarray) -> np.ndarray:
         point = dict(
             zip("txyzw", map(torch.from_numpy, (t, x, y, z, around((count, d)))), strict=True)
         )
+        for letter, shape in further_shapes(equation.features, d).items():
+            value = torch.from_numpy(20 * reach * around((count, *shape)))
+            point[letter] = value + value.mT if len(shape) == 2 else value
         functions = [*_functions(equation, point), (lambda t: t, "t")]
         # A coefficient that draws random numbers has no value to go by.
         first, again = (np.array([_at(*f, point, weights) for f in functions]) for _ in range(2))

@@ -71,6 +71,7 @@ def follow(
             ratio = reader.noise(now, x + _trapezoid(slopes, noise), y, dw) / noise
             noise = noise * np.where(ratio < 0, 0.9 / (1 - ratio), (ratio != 0) | bool(rng))
         moved = reader.inside(x + _trapezoid(slopes, drift + noise))
+        moved = reader.inside(reader.jumped(now, moved, dt, rng)) if rng else moved
         # One that stands where a coefficient gives no number goes back a step.
         x = np.where((np.abs(moved) < 1e100).all(-1, keepdims=True), moved, path[-2:][0])
         path.append(x)

@@ -1,6 +1,7 @@
 """The coefficients on arrays, at points where they may give no number."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from harness.contracts.walls import distance_of, nearest
 
 _AT_ONCE = 2**21
 """The numbers in one call of a coefficient, which bounds the memory."""
+_JUMPING = 0.05
+"""The least share of the paths that jump, so that a rare crash is seen."""
 
 
 class Reader:
@@ -46,6 +49,17 @@ class Reader:
     def terminal(self, x: np.ndarray) -> np.ndarray:
         """g, (..., m)."""
         return self._read(self._equation.terminal, self.m, x=x)
+
+    def jumped(self, t: float, x: np.ndarray, dt: float, rng: np.random.Generator) -> np.ndarray:
+        """x, (n, d), after its jumps in a time `dt`. Where they are rare, more of them are made."""
+        if not (jumps := self._equation.features.get("Jumps")):
+            return x
+        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+        at = torch.full((len(x), 1), t, dtype=torch.float64), torch.tensor(x)
+        with suppress(ArithmeticError, LookupError, RuntimeError, ValueError):
+            usual = float(jumps.rate(*at).nanmean()) * self.T
+            return jumps.after(*at, dt * max(1, _JUMPING / usual), generator).detach().numpy()
+        return x
 
     def inside(self, x: np.ndarray) -> np.ndarray:
         """x itself, or the nearest point of the domain."""
