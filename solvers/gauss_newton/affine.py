@@ -29,6 +29,8 @@ def with_affine_term(
     """
     equation, scales = model.equation, model.scales
     count, m, T = POINTS_A_WEIGHT * (equation.d + 1) + 8, equation.m, equation.T
+    if "Jumps" in equation.features:
+        return None
     if not scales.smooth or equation.d > MOST_COORDINATES or len(x) < count:
         return None
     x = x[torch.linspace(0, len(x) - 1, count, device=x.device).long()]

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from harness import Equation
+from harness import Equation, Jumps
+from solvers.gauss_newton import jumps
+from solvers.gauss_newton.control import with_room
 from solvers.gauss_newton.floors import Floors, floors_of
 from solvers.gauss_newton.landmarks import NEAR_SHARE, Landmark, Peak, landmarks_of
 from solvers.gauss_newton.paths import Motion, Walk, deviations, graded, own_motion
@@ -42,6 +44,12 @@ class Approach:
     steps: int  # That accurate paths need over [0, T]; 0 if nothing calls for them.
     landmarks: list[Landmark]
     layers: "Change | None"  # Those that no affordable step resolves.
+    haste: float = 1.0  # The factor on the rate of jumps, for the points of the fit.
+
+    @property
+    def jumps(self) -> Jumps | None:
+        """In the new variables."""
+        return self.variables.equation.features.get("Jumps")
 
     @property
     def is_fine(self) -> bool:
@@ -51,8 +59,8 @@ class Approach:
     def walk(self, cells: int, generator: torch.Generator) -> Walk:
         """For the points of the fit."""
         if not self.is_fine:
-            return Walk(self.edges[-1], cells, generator)
-        return self.fine_walk(cells, generator, None, 2)
+            return Walk(self.edges[-1], cells, generator, jumps=self.jumps, haste=self.haste)
+        return replace(self.fine_walk(cells, generator, None, 2), haste=self.haste)
 
     def fine_walk(
         self, cells: int, generator: torch.Generator, mover: Motion | None, steps: int | None = None
@@ -64,9 +72,8 @@ class Approach:
             windows = zip(pairwise(self.edges), counts.astype(int), strict=True)
             edges = [a + (b - a) * k / n for (a, b), n in windows for k in range(n)] + [T]
         steps = steps or COARSENING * max(1, round(self.steps / (2 * COARSENING * len(edges))))
-        return FineWalk(
-            T, len(edges) - 1, generator, scheme=self.scheme, edges=edges, steps=steps, mover=mover
-        )
+        how = {"scheme": self.scheme, "edges": edges, "steps": steps, "mover": mover}
+        return FineWalk(T, len(edges) - 1, generator, jumps=self.jumps, **how)  # type: ignore[arg-type]
 
     @property
     def peaks(self) -> list[Peak]:
@@ -99,7 +106,8 @@ def approach_to(equation: Equation, origins: Tensor, cells: int, links: bool = T
     variables, floors = Variables(equation), Floors(*[torch.zeros_like(start[0])] * 3)
     # These read the coefficients far from the paths, where a table may end.
     with suppress(*OUT_OF_RANGE):
-        floors = floors_of(equation, start[0])
+        found = floors_of(equation.linearised(), start[0])
+        floors = jumps.uncrossed(equation, found, sample_of(survey, variables, start)[1])
     with suppress(*OUT_OF_RANGE):
         variables, floors = variables_for(equation, survey, start, floors, links)
     inner, (t, x) = variables.equation, sample_of(survey, variables, start)
@@ -133,9 +141,16 @@ def approach_to(equation: Equation, origins: Tensor, cells: int, links: bool = T
     if survey.invaded:
         origins = torch.cat([origins, _waypoints(equation, survey, origins)])
     origins = variables.inner(origins)
+    if "Hamiltonian" in equation.features:
+        paths = variables.inner(start.new_tensor(survey.x))
+        paths = paths[:, paths.isfinite().all((0, 2))]
+        if paths.shape[1] > 1:
+            extent = (paths - paths[:1]).square().mean(1).amax(0).sqrt()
+            origins = with_room(origins, (paths - paths[:1]).std(1).amax(0), extent)
     origins = origins[origins.isfinite().all(1) | ~origins.isfinite().all(1).any()]
     steps = math.ceil(min(most, max(needs)))
-    return Approach(survey, variables, origins, scheme, edges, steps, landmarks, layers)
+    haste = jumps.haste(inner, t, x)
+    return Approach(survey, variables, origins, scheme, edges, steps, landmarks, layers, haste)
 
 
 def _waypoints(equation: Equation, survey: "Survey", origins: Tensor) -> Tensor:

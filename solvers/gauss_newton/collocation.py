@@ -57,6 +57,13 @@ class Collocation:
         walk = approach.walk(self.cells, self.survey.generator)
         slowed = 0.0 if own and approach.is_fine else slowed
         t, x, ends = scattered(walk, motion, approach.origins, count, slowed, oversampling)
+        if guessed := self.survey.guessed:
+            # A wrong control may keep its paths still, or away from where it is wrong.
+            for parts, pools in (((t, x), guessed[:2]), ((ends,), guessed[2:])):
+                draws = x.new_empty(2, len(parts[0])).uniform_(generator=self.survey.generator)
+                is_guessed, rows = draws[0] < slowed, (draws[1] * len(pools[0])).long()
+                for part, pool in zip(parts, pools, strict=True):
+                    part[is_guessed] = pool[rows[is_guessed]]
         return T - horizon * (T - t), *approach.with_peaks(x, ends, self.survey.generator)
 
     def draw(

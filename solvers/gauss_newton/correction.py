@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from solvers.gauss_newton import remainder
+from solvers.gauss_newton import jumps, remainder
+from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.integrals import Integrator
 from solvers.gauss_newton.paths import Coefficients, own_motion
 from solvers.gauss_newton.scheme import FineWalk
@@ -18,6 +19,7 @@ LEAST_PATHS, LEAST_IN_ALL = 8, 64  # From each start point, and from all: a vari
 MOST_LIKELIHOOD = 2  # R is largest in the tails, so paths are tilted there, up to this ratio.
 COST_OF_D, COST_OF_PROBE, COST_OF_STEP = 30, 6, 24  # So many of each double the cost of a node,
 COST_OF_M, COST_OF_FUNCTION = 2, 9  # and so many further components or functions of a local sum.
+COST_OF_LANDING = 12  # So do so many landings of jumps.
 NESTED_SHARE = 1 / 3  # Of the paths: so many more measure the second-order term in y.
 LEAST_HITS = 300  # Fewer nodes than this within a peak do not show how R varies there.
 ROUNDING = 1e-13  # Of the size of u: what float64 leaves after the network's sums.
@@ -74,6 +76,7 @@ class Corrector(Integrator):
         functions = sum(len(getattr(each, "frequencies", ())) for each in inputs)
         each = 1 + self.probes / COST_OF_PROBE + functions / COST_OF_FUNCTION
         cost = (1 + equation.d * each / COST_OF_D) * max(1, equation.m / COST_OF_M)
+        cost *= 1 + jumps.nodes(equation) / COST_OF_LANDING + bool(reads_hessian(equation))
         if isinstance(walk, FineWalk):
             # Each substitution calls the coefficients again, and so does the secant step.
             calls = (1 + len(self.survey.approach.variables.chain)) * (2 - walk.scheme.is_affine)
@@ -86,7 +89,7 @@ class Corrector(Integrator):
         rounds = self._first_order(paths)
         first = next(rounds)
         in_y, in_z = remainder.sizes(self, first.shift, first.spread)
-        second = torch.zeros_like(in_y)
+        in_z, second = in_z + remainder.of_control(self, first.spread), torch.zeros_like(in_y)
         # The term in y can be measured. That is worth its cost where it would be the largest error.
         if points == 1 and (in_y > aim.maximum(first.spread[0] / math.sqrt(paths))).any():
             second, standard_error = remainder.measured_in_y(self, int(NESTED_SHARE * paths))
@@ -128,7 +131,7 @@ class Corrector(Integrator):
             found = (self.integrate(x0, tilt=tilt) for x0 in starts.repeat(each, 1).split(4 * size))
             drawn = zip(*((*own[:4], own.by_noise) for own in found), strict=True)
             terms, plain, entropy, peak, by_noise = (torch.cat(part) for part in drawn)
-            by_noise[..., equation.noises :] = 0
+            by_noise[..., equation.d if reads_hessian(equation) else equation.noises :] = 0
             shape = each, len(starts), -1
             by_noise = truncated_weights(by_noise.view(shape), peak.view(shape))
             z_sum, z_squares = z_sum + by_noise.sum(0), z_squares + by_noise.square().sum((0, 2))
@@ -153,7 +156,7 @@ class Corrector(Integrator):
         R is about θ times the error of Z, and θ grows as Z does. The root allows for the error
         being rougher there, and is what a chain of particles shows.
         """
-        if not self.trial.entropy.median() > FAR_ENTROPY:
+        if reads_hessian(self.model.equation) or not self.trial.entropy.median() > FAR_ENTROPY:
             return 1.0
         x0 = self.some_starts(2 * len(self.trial.entropy))
         is_plain = (torch.arange(len(x0), device=x0.device) % 2)[:, None]

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from solvers.gauss_newton.approach import Approach
 from solvers.gauss_newton.collocation import GOOD_FIT
+from solvers.gauss_newton.control import ill_posed
 from solvers.gauss_newton.correction import Correction
 from solvers.gauss_newton.fit import Fit
 from solvers.gauss_newton.substitutions import Logarithms
@@ -70,6 +71,11 @@ def doubts(fit: Fit, correction: Correction, size: Tensor, share: float, brief: 
             "Z = ∇u σ(Z) has no solution at some points of the paths, so the answer has no "
             "meaning there; `bench check` tells more."
         )
+    if term := fit.model.equation.features.get("Hamiltonian"):
+        pilot = fit.collocation.survey.pilot
+        jet = fit.model.jet(at := fit.model.steering_points(pilot.t, pilot.x))
+        sigma = fit.model.equation.diffusion(at.t, at.x, jet.y)
+        found += ill_posed(term, (at.t, at.x, jet.y, jet.gradient[:, 0], jet.hessian()), sigma)
     if correction.rejected > MOST_REJECTED:
         found.append(
             "Paths often stepped to where a coefficient is not finite, and were held back; "

@@ -56,13 +56,15 @@ class Integrator:
         own, cells, approach = own_motion(equation), fit.collocation.cells, self.survey.approach
         # Euler's paths of a Brownian motion with a constant drift are exact.
         exact = own is not None and not equation.reads["drift"] + equation.reads["diffusion"]
+        exact = exact and not approach.jumps
         self.walk: Walk
         if approach.is_fine or (own and not exact):
             mover = own or steered_motion(fit.model)
             self.walk = approach.fine_walk(cells, generator, mover, 1 if exact else None)
         else:
             coarse = exact and not fit.residual.rms > ROUGH_FIT
-            self.walk = Walk(equation.T, math.ceil(cells / 2) if coarse else 2 * cells, generator)
+            count = math.ceil(cells / 2) if coarse else 2 * cells
+            self.walk = Walk(equation.T, count, generator, jumps=approach.jumps)
         affordable = max(LEAST_PATHS, TRIAL_NUMBERS // (equation.m**2 * equation.d * cells))
         if "z" in equation.reads["diffusion"]:
             affordable = max(LEAST_PATHS, affordable // (equation.m + 1))

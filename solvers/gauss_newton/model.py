@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
-from harness import Diffusion, Equation
+from harness import Diffusion, Equation, Full
+from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.landmarks import Landmark
-from solvers.gauss_newton.terminal import Points, variances
+from solvers.gauss_newton.terminal import Points, trace_of, variances, with_hessian
 from solvers.gauss_newton.windows import Windows
 from solvers.toolkit.calculus import along, damping, finite, jacobian, with_jacobian
 from solvers.toolkit.sigma import sigma_and_z
@@ -36,6 +38,7 @@ class Scales:
     output: Tensor  # The size of what the network has to give, (m,).
     stiff: bool = False  # Whether f pulls y back in a time that is short beside T.
     limit: float = math.inf  # Where |g| is at this, it stands for anything beyond.
+    probes: int = 0  # That give the Hessian of g exactly, if a Hamiltonian reads it.
 
     def miss(self, g: Tensor, y: Tensor) -> Tensor:
         """g - u at T."""
@@ -49,6 +52,8 @@ class Jet(NamedTuple):
     gradient: Tensor  # (N, m, d)
     u_t: Tensor
     trace: Callable[[Diffusion], Tensor]  # From sigma to tr(σσ' D²u), (N, m).
+    hessian: Callable[[], Tensor | None] = lambda: None  # As a Hamiltonian reads it.
+    jumps: Tensor | float = 0.0  # The rate times E u(land) - u, if the points have landings.
 
 
 class Clock(NamedTuple):
@@ -92,7 +97,7 @@ class Linearised(NamedTuple):
     by_z: Tensor  # ∂R/∂z, (N, m, m, d)
     theta: Tensor  # The Girsanov drift: the mean of ∂R_j/∂z_j over the components j, (N, d).
     drift: Tensor  # b + σθ, that of the linearised process.
-    sigma: Diffusion
+    sigma: Diffusion  # That of the same process, and ∇u times it.
     z: Tensor
 
 
@@ -164,11 +169,17 @@ class Model:
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         """u, (N, m)."""
         g = self.equation.terminal(x) if self.scales.smooth else None
-        return self._forward(Points(t, x, g)).y
+        return self._forward(t, x[:, None], None if g is None else g[:, None]).y[:, 0]
 
     def points(self, t: Tensor, x: Tensor) -> Points:
         """The points with what the first derivatives of u need."""
         return Points(t, x, *with_jacobian(self.equation.terminal, x) if self.scales.smooth else ())
+
+    def steering_points(self, t: Tensor, x: Tensor) -> Points:
+        """With what the linearised process needs."""
+        if self.scales.smooth and self.scales.probes:
+            return with_hessian(self.equation, t, x, self.scales.probes, None)
+        return self.points(t, x)
 
     def sums(self, x: Tensor) -> Tensor:
         """The q_k of formula (4), (N, 1, K), from the standardised x, (N, 1, d)."""
@@ -187,19 +198,29 @@ class Model:
         second, count = 2 * w["square"] / spread, w["square"].shape[-2]
         return [linear[:, :count].addcmul(second, x), linear[:, count:]], second / spread
 
-    def _forward(self, at: Points) -> _Pass:
-        scales, w, T = self.scales, self.weights, self.equation.T
-        s, kappa = 1 - at.t[:, None] / T, w["layer"].exp()
+    def _features(self, clock: Clock, x: Tensor) -> list[Feature]:
+        """At x, (N, K, d), as if those were N K points."""
+        w, count = self.weights, x.shape[1]
+        if count > 1 and self.inputs:
+            clock = Clock(*(each.repeat_interleave(count, 0) for each in clock))
+            own = {getattr(each, "name", "local") for each in self.inputs}
+            w = {k: w[k].repeat_interleave(count, 0) if w[k].ndim == 3 else w[k] for k in own}
+        return [each.at(clock, x.flatten(0, 1), w) for each in self.inputs]
+
+    def _forward(self, t: Tensor, place: Tensor, g: Tensor | None) -> _Pass:
+        """At K places for each time, (N, K, d), which share its weights. Derivatives need K = 1."""
+        scales, w, T, lead = self.scales, self.weights, self.equation.T, place.shape[:2]
+        s, kappa = 1 - t[:, None] / T, w["layer"].exp()
         stretched, stretch = s * (1 + kappa) / (s + kappa), kappa * (1 + kappa) / (s + kappa) ** 2
         speed: Tensor | float = 1.0
-        x = ((at.x - scales.x_mean) / scales.x_spread)[:, None]
-        inputs, term = [self.sums(x), *(each.value(at.x)[:, None] for each in self.landmarks)], None
-        features = [each.at(Clock(s, stretched, stretch), at.x, w) for each in self.inputs]
-        inputs += [each.value[:, None] for each in features]
-        if at.g is not None:
-            inputs.append(((at.g - scales.g_mean) / scales.g_spread)[:, None])
+        x = (place - scales.x_mean) / scales.x_spread
+        inputs, term = [self.sums(x), *(each.value(place) for each in self.landmarks)], None
+        features = self._features(Clock(s, stretched, stretch), place)
+        inputs += [each.value.unflatten(0, lead) for each in features]
+        if g is not None:
+            inputs.append((g - scales.g_mean) / scales.g_spread)
         if self.windows:
-            values, rates = self.windows.polynomials(at.t)
+            values, rates = self.windows.polynomials(t)
             both = torch.cat([values, -T * rates], 1)
             shifts, speeds = (both @ w["clocks"]).split(1, 1)
             s, stretched = s + shifts[..., :1], stretched + shifts[..., 1:]
@@ -207,26 +228,29 @@ class Model:
             factors = (both @ w["polynomial"]).unflatten(2, (self.equation.m, -1))
             factors, by_s = (scales.output[:, None] * factors).unbind(1)
             products, slopes = self.windows.products(torch.cat(inputs, -1))
-            term = _Term(factors, (by_s * products).sum(-1), factors @ slopes)
-        read = torch.cat([2 * s - 1, 2 * stretched - 1, *inputs], -1)
+            term = _Term(factors, (by_s * products[:, :1]).sum(-1), factors @ slopes)
+        times = ((2 * each - 1).expand(*lead, 1) for each in (s, stretched))
+        read = torch.cat([*times, *inputs], -1)
         h1 = (read @ w["w1"] + w["b1"]).tanh()
         h2 = (h1 @ w["w2"] + w["b2"]).tanh()
         net = scales.output * (h2 @ w["w3"] + read @ self.skip + w["b3"])
-        y = scales.g_mean + net[:, 0] if at.g is None else at.g + (stretched * net)[:, 0]
+        y = scales.g_mean + net if g is None else g + stretched * net
         if term:
-            y = y + (term.factors * products).sum(-1)
+            y = y + (term.factors[:, None] * products[:, :, None]).sum(-1)
         affine = None
         if self.affine:
-            both = torch.cat(self.affine.windows.polynomials(at.t), 1) @ self.affine.factors
+            both = torch.cat(self.affine.windows.polynomials(t), 1) @ self.affine.factors
             both = both.unflatten(2, (self.equation.m, -1))
             value, rate = (both[..., 0] + (both[..., 1:] * x[:, None]).sum(-1)).unbind(1)
-            y, affine = y + value, (rate, both[:, 0, :, 1:] / scales.x_spread)
+            y, affine = y + value[:, None], (rate, both[:, 0, :, 1:] / scales.x_spread)
         return _Pass(y, speed, stretched, stretch, x, h1, h2, net, term, features, affine)
 
     def jet(self, at: Points) -> Jet:
         """u and its derivatives, by the chain rule through the network's few inputs."""
         scales, w, m = self.scales, self.weights, self.equation.m
-        y, speed, stretched, stretch, x, h1, h2, net, term, features, affine = self._forward(at)
+        found = self._forward(at.t, at.x[:, None], None if at.g is None else at.g[:, None])
+        y, speed, stretched, stretch, x, h1, h2, net, term, features, affine = found
+        y, kind = y[:, 0], reads_hessian(self.equation)
         factor = scales.output[:, None] * (stretched if scales.smooth else 1.0)
 
         # The derivatives of u in the second layer's sums, in h1, and in the inputs: (N, m, ·).
@@ -254,7 +278,39 @@ class Model:
         gradients = torch.cat(rows, 1)
         gradient = by_space @ gradients
 
+        @cache
+        def hessian() -> Tensor | None:
+            """Formula (23). The network's Hessian in its few inputs is a small matrix."""
+            if not kind:
+                return None
+            first = w["w1"][..., 2:, :]
+            second = (first * tanh1) @ w["w2"]
+            inner = (first * (by_h1 * h1 * tanh1)) @ first.mT + (
+                second * (by_sums * h2)
+            ) @ second.mT
+            inner = -2 * inner
+            if term and self.windows:
+                inner = inner + self.windows.curvature(term.factors)
+            mixed, is_full = inner @ gradients, kind == "full"
+            total = gradients.mT @ mixed if is_full else (gradients * mixed).sum(1)
+            whole = [
+                (by_space[..., k], with_jacobian(each.gradient, at.x)[1].detach())
+                for k, each in enumerate(self.landmarks, first_landmark)
+            ]
+            if diagonals is not None:
+                whole.append((1.0, (by_space[..., : diagonals.shape[-2]] @ diagonals)[:, 0]))
+            if scales.smooth:
+                assert at.hessian is not None
+                whole.append((1 + by_space[..., -1] / scales.g_spread, at.hessian[:, 0]))
+            for factor, part in whole:
+                if part.ndim != total.ndim:
+                    part = part.diag_embed() if is_full else part.diagonal(0, 1, 2)
+                total = total + (factor * part.flatten(1)).view_as(total)
+            return total
+
         def trace(sigma: Diffusion) -> Tensor:
+            if kind == "full" or (kind and not isinstance(sigma, Full)):
+                return trace_of(hessian()[:, None], sigma, at.x)  # type: ignore[index]
             noises, first = sigma.z(gradients), w["w1"][..., 2:, :]
             covariance = noises @ noises.mT
             mixed = covariance @ first
@@ -282,7 +338,12 @@ class Model:
         u_t = u_s[..., 0] / -self.equation.T
         if affine:
             u_t, gradient = u_t + affine[0], gradient + affine[1]
-        return Jet(y, gradient, u_t, trace)
+        jumps: Tensor | float = 0.0
+        if at.landed is not None:
+            changes = self._forward(at.t, at.landed, at.landed_g).y - y[:, None]
+            jumps = (at.rates * changes).sum(1)
+            jumps = jumps if at.missed is None else jumps + along(gradient, at.missed)
+        return Jet(y, gradient, u_t, trace, hessian, jumps)
 
     def noise(
         self, t: Tensor, x: Tensor, y: Tensor, gradient: Tensor, dz: Tensor | None = None
@@ -307,6 +368,10 @@ class Model:
         sigma, z = self.noise(at.t, at.x, y, jet.gradient, dz)
         drift = equation.drift(at.t, at.x, y, z)
         residual = jet.u_t + equation.driver(at.t, at.x, y, z)
+        if at.landed is not None:
+            residual = residual + jet.jumps
+        if term := equation.features.get("Hamiltonian"):
+            residual = residual + term.at(at.t, at.x, y, jet.gradient[:, 0], jet.hessian())
         if not equation.driftless:
             residual = residual + along(jet.gradient, drift)
         return (residual + jet.trace(sigma) / 2 if traced else residual), drift, sigma
@@ -332,6 +397,8 @@ class Model:
         Unless `traced`, only the process is wanted, and ∂R/∂y is left at zero.
         """
         jet, m, steered = self.jet(at), self.equation.m, reads_z(self.equation)
+        if term := self.equation.features.get("Hamiltonian"):
+            slopes = term.slopes(at.t, at.x, jet.y, jet.gradient[:, 0], jet.hessian())
         with torch.enable_grad():
             y = jet.y.clone().requires_grad_(traced)
             dz = torch.zeros_like(jet.gradient).requires_grad_() if steered else None
@@ -343,6 +410,9 @@ class Model:
             by_z = finite(jacobian(residual, dz))
             theta = by_z.diagonal(dim1=1, dim2=2).mean(-1)
             drift = drift + sigma.apply(theta)
+        if term:
+            drift, sigma = drift + slopes.by_p, term.noise(sigma, slopes.by_h, at.x)
+            z = sigma.z(jet.gradient)
         return Linearised(at, jet.y, residual.detach(), by_y, by_z, theta, drift, sigma, z)
 
 

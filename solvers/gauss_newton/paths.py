@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from harness import Diffusion, Equation
+from harness import Diffusion, Equation, Jumps
 from solvers.gauss_newton.model import Linearised, Model
 from solvers.gauss_newton.terminal import variances
 from solvers.toolkit.calculus import finite
@@ -65,6 +65,8 @@ class Walk:
     cells: int
     generator: torch.Generator
     tilt: float = 0.0  # W gets a random drift, which adds this multiple of T to its variance at T.
+    jumps: Jumps | None = None
+    haste: float = 1.0  # A factor on their rate.
 
     def refined(self, factor: int) -> "Walk":
         """With so many times the cells."""
@@ -101,6 +103,13 @@ class Walk:
         cost = self.tilt / self.T * (w * w).sum(-1, keepdim=True) / wider
         return ((w.shape[1] * wider.log() - cost) / 2).exp()
 
+    def jumped(self, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+        """x after the jumps of a time `dt`. It takes one number, however many they are."""
+        if not self.jumps:
+            return x
+        seed = int(torch.randint(2**62, (), generator=self.generator, device=x.device))
+        return self.jumps.after(t, x, self.haste * dt, torch.Generator(x.device).manual_seed(seed))
+
     def step(self, node: Node, motion: Motion, t: Tensor, mu: Tensor) -> Node:
         """One step to the times `t`, where W has the drift `mu`.
 
@@ -111,7 +120,7 @@ class Walk:
         dw, rejected = self.increment(mu, dt), 0.0
         noise, drift = node.here.sigma.apply(dw), finite(node.here.drift)
         move = finite(noise.addcmul(drift, dt / (node.reversion * dt).clamp(min=1)))
-        here = motion(t, x := x + move)
+        here = motion(t, x := self.jumped(t - dt / 2, x + move, dt))
         new_noise = here.sigma.apply(dw)
         lost = ~(here.drift + new_noise).sum(-1, keepdim=True).isfinite()
         if lost.any():
@@ -136,14 +145,15 @@ def own_motion(equation: Equation) -> Motion | None:
         y, z = blank(equation, x)
         return Coefficients(equation.drift(t, x, y, z), equation.diffusion(t, x, y))
 
-    return None if equation.coupled or "z" in equation.reads["driver"] else motion
+    is_steered = "z" in equation.reads["driver"] or "Hamiltonian" in equation.features
+    return None if equation.coupled or is_steered else motion
 
 
 def steered_motion(model: Model) -> Motion:
     """The process linearised around `model`, without the PDE itself."""
 
     def motion(t: Tensor, x: Tensor) -> Coefficients:
-        linear = model.linearised(model.points(t, x), traced=False)
+        linear = model.linearised(model.steering_points(t, x), traced=False)
         return Coefficients(linear.drift, linear.sigma)
 
     return motion

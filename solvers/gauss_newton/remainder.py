@@ -6,12 +6,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from solvers.gauss_newton.control import second_order
 from solvers.gauss_newton.integrals import Cell, Integrator
 from solvers.gauss_newton.survey import rms
 from solvers.gauss_newton.terminal import Points, block
 from solvers.toolkit.calculus import finite
 
 SIZED_CELLS, MEASURED_CELLS = 16, 8  # About so many are visited; measuring one takes new paths.
+QUIET = 0.3  # A coordinate whose paths spread by less than this share of the points has no noise.
 
 
 def sizes(paths: Integrator, shift: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,6 +38,30 @@ def sizes(paths: Integrator, shift: Tensor, spread: Tensor) -> tuple[Tensor, Ten
         terms = _terms(paths, cell, (dy, None), (dy, dz)).sum(1) * (stride / len(squares))
         in_y, in_both = in_y + terms[0], in_both + terms[1]
     return in_y.abs(), (in_both - in_y).abs()
+
+
+def of_control(paths: Integrator, spread: Tensor) -> Tensor:
+    """Its size in the p and h of a Hamiltonian, (1,), from the spread of the paths' integrals.
+
+    That spread shows nothing of ∇u along a coordinate with no noise. There the error of u is taken
+    to vary as the residual does beside the paths.
+    """
+    model, cells = paths.model, paths.trial.cells
+    equation, scales = model.equation, model.scales
+    if not (term := equation.features.get("Hamiltonian")):
+        return 0 * spread[0]
+    is_quiet = cells[-1].at.x.std(0) < QUIET * scales.x_spread
+    beside = paths.fit.residual.rms * scales.output
+    error = torch.where(is_quiet, beside, rms(spread)) / (scales.x_spread * math.sqrt(equation.d))
+    total, stride = 0 * spread[0], max(1, len(cells) // SIZED_CELLS)
+    for cell in cells[stride // 2 :: stride]:
+        at, jet = cell.at, model.jet(cell.at)
+        residual, _, sigma = model.operator(at, jet, jet.y)
+        residual = residual.hypot(rms(spread) / equation.T)
+        given = at.t, at.x, jet.y, jet.gradient[:, 0], jet.hessian()
+        sizes = second_order(term, given, sigma, residual, error, paths.survey.generator)
+        total = total + stride * (cell.weight[:, 0].abs() * sizes).mean(0)
+    return total
 
 
 def _joined(cells: list[Cell], most: int) -> Iterator[Cell]:

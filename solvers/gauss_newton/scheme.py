@@ -124,6 +124,8 @@ class FineWalk(Walk):
             dw, legs = torch.zeros_like(x), [(now, zero + begin), (zero + begin, later)]
             for start, stop in legs[is_first : 1 + (end > begin)]:
                 shares, graded = self._shares(edges[1] if graded else 0.0), max(0, graded - 1)
+                # Half of the jumps come before the steps and half after, which is of second order.
+                x = self.jumped(start.lerp(stop, 0.25), x, (stop - start) / 2) if self.jumps else x
                 for k in range(0, len(shares) - 1, self.stride):
                     group = shares[k : k + self.stride + 1]
                     parts = [
@@ -135,6 +137,7 @@ class FineWalk(Walk):
                     kept = moved.sum(-1, keepdim=True).isfinite()
                     x, dw = torch.where(kept, moved, x), dw + step
                     lost, taken = lost + (~kept).sum(), taken + len(x)
+                x = self.jumped(start.lerp(stop, 0.75), x, (stop - start) / 2) if self.jumps else x
             now, w, is_first = later, w + dw, False
             likelihood, rejected = self.likelihood(w, later - first), float(lost) / max(1, taken)
             yield Node(later, x, motion(later, x), dw, zero, likelihood, end - begin, (), rejected)

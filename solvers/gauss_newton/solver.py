@@ -15,7 +15,9 @@ from harness import (
     Boundary,
     Budget,
     Equation,
+    Hamiltonian,
     ImplicitNoise,
+    Jumps,
     MeanField,
     Obstacle,
     Reflection,
@@ -24,8 +26,9 @@ from harness import (
     Stationary,
     Task,
 )
-from solvers.gauss_newton import games, stopping, walls
+from solvers.gauss_newton import games, jumps, stopping, walls
 from solvers.gauss_newton.collocation import Collocation
+from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.correction import Corrector
 from solvers.gauss_newton.model import Model
 from solvers.gauss_newton.potential import potential_of
@@ -61,7 +64,16 @@ class GaussNewton(Solver):
         "Y. Sun, S. Yang, Y. Lu, arXiv:2504.16172 (the correction); and L. Richter, L. Sallandt, "
         "N. Nüsken, arXiv:2102.11830 (g as an input)"
     )
-    handles = (Obstacle, Boundary, Reflection, Stationary, MeanField, ImplicitNoise)
+    handles = (
+        Obstacle,
+        Boundary,
+        Reflection,
+        Stationary,
+        MeanField,
+        ImplicitNoise,
+        Jumps,
+        Hamiltonian,
+    )
     stacked = True
     prefers_cpu = True
     positive = ("iterations", "units", "points", "cells", "probes", "samples", "tolerance")
@@ -93,6 +105,10 @@ class GaussNewton(Solver):
         part = _part_for(equation)
         if part in (stopping, walls) and "ImplicitNoise" in equation.features:
             return "it takes a sigma that reads z only with no obstacle and no wall"
+        if {"Jumps", "Hamiltonian"} & set(equation.features) and (
+            others := {"MeanField", "ImplicitNoise"} & set(equation.features)
+        ):
+            return f"it does not handle {min(others)} together with Jumps or a Hamiltonian"
         return part.skip(equation) if part else None
 
     def settings_for(self, equation: Equation, budget: Budget, effort: float) -> dict[str, Any]:
@@ -133,7 +149,7 @@ class GaussNewton(Solver):
 
     def _solve(self, task: Task, parts_of_grid: list[tuple[Tensor, Tensor]]) -> Solution:
         equation, starts = task.equation, task.x0.double()
-        if potential := potential_of(equation, starts):
+        if "Jumps" not in equation.features and (potential := potential_of(equation, starts)):
             scalar = replace(
                 task,
                 equation=potential.equation,
@@ -203,6 +219,9 @@ class GaussNewton(Solver):
             numbers = max(numbers, 6 * points**2 + 24 * points * d)
         if has_a_matrix_at_each_point(equation):
             numbers += (20 if "y" in equation.reads["diffusion"] else 3) * points * d * d
+        numbers += (
+            6 * points * d * (jumps.nodes(equation) + d * (reads_hessian(equation) == "full"))
+        )
         return int(8 * numbers) + 40_000_000
 
     def work(self, equation: Equation, budget: Budget) -> float:

@@ -1,13 +1,15 @@
 """Changes of variables in which a hard equation is an easy one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from harness import Diagonal, Diffusion, Equation, Full
+from harness import Diagonal, Diffusion, Equation, Full, Hamiltonian
 from solvers.gauss_newton.terminal import variances
 
 
@@ -33,6 +35,20 @@ class Substitution:
     def _reads(self, **more: str) -> dict[str, str]:
         reads = self.original.reads
         return {name: "".join(sorted({*reads[name], *more.get(name, "")})) for name in reads}
+
+    def _features(self, term: Callable[..., Tensor], **jumps: Any) -> dict[str, Any]:
+        """With a `term` that is given the original Hamiltonian first, and functions for jumps."""
+        features = dict(self.original.features)
+        if old := features.get("Hamiltonian"):
+            features["Hamiltonian"] = replace(old, term=partial(term, old))
+        if "Jumps" in features:
+            features["Jumps"] = replace(features["Jumps"], **jumps)
+        return features
+
+
+def _outer_product(p: Tensor, h: Tensor) -> Tensor:
+    """p p', or its diagonal if that is all that h holds."""
+    return p[..., None] * p[..., None, :] if h.ndim > p.ndim else p * p
 
 
 @dataclass(frozen=True)
@@ -68,13 +84,30 @@ class Logarithms(Substitution):
                 return Full(sigma.value / slope[..., None])
             return Diagonal(sigma.value / slope)
 
+        def term(
+            own: Hamiltonian, t: Tensor, x: Tensor, y: Tensor, p: Tensor, h: Any = None
+        ) -> Any:
+            (x, slope), bend = self._original(x), p * (self.side != 0)
+            if h is not None:
+                h = (h - (bend.diag_embed() if h.ndim > p.ndim else bend)) / _outer_product(
+                    slope, h
+                )
+            return own.at(t, x, y, p / slope, h)
+
+        def rate(t: Tensor, x: Tensor) -> Tensor:
+            return old.features["Jumps"].rate(t, self._original(x)[0])
+
+        def land(t: Tensor, x: Tensor, e: Tensor) -> Tensor:
+            return self.inner(old.features["Jumps"].land(t, self._original(x)[0], e))
+
         return replace(
             old,
             drift=drift,
             diffusion=diffusion,
             driver=lambda t, x, y, z: old.driver(t, self._original(x)[0], y, z),
             terminal=lambda x: old.terminal(self._original(x)[0]),
-            reads=self._reads(drift=old.reads["diffusion"]),
+            reads=self._reads(drift=old.reads["diffusion"], term="x"),
+            features=self._features(term, rate=rate, land=land),
             driftless=False,
         )
 
@@ -97,7 +130,13 @@ class Growth(Substitution):
             f = self.original.driver(t, x, *self.outer(t, x, y, z))
             return f / self._factor(t) - self.rate * y
 
-        return replace(self.original, driver=driver, reads=self._reads(driver="t"))
+        def term(own: Hamiltonian, t: Tensor, x: Tensor, *others: Tensor) -> Tensor:
+            factor = self._factor(t)
+            scaled = (v * (factor if v.ndim == t.ndim else factor[..., None]) for v in others)
+            return own.at(t, x, *scaled) / factor
+
+        reads, features = self._reads(driver="t", term="t"), self._features(term)
+        return replace(self.original, driver=driver, reads=reads, features=features)
 
 
 @dataclass(frozen=True)
@@ -183,11 +222,21 @@ class Link(Substitution):
             v = share.clamp(max=1 - 1e-16).logit() if self.bounded else share.log()
             return v.clamp(-self.limit, self.limit)
 
+        def term(
+            own: Hamiltonian, t: Tensor, x: Tensor, y: Tensor, p: Tensor, h: Any = None
+        ) -> Any:
+            assert not self.bounded
+            slope = self._slope(y)
+            if h is not None:
+                h = (h + _outer_product(p, h)) * (slope[..., None] if h.ndim > p.ndim else slope)
+            return own.at(t, x, self._value(y), slope * p, h) / slope
+
         return replace(
             old,
             drift=lambda t, x, y, z: old.drift(t, x, *self.outer(t, x, y, z)),
             diffusion=lambda t, x, y: old.diffusion(t, x, self._value(y)),
             driver=driver,
             terminal=terminal,
-            reads=self._reads(driver="yz", drift="y" * old.coupled),
+            reads=self._reads(driver="yz", drift="y" * old.coupled, term="yp"),
+            features=self._features(term),
         )

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from harness import Equation
+from solvers.gauss_newton import jumps
 from solvers.gauss_newton.approach import Approach
+from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.local import LocalSum
 from solvers.gauss_newton.maxima import maxima_of
 from solvers.gauss_newton.model import Model, Scales, Weights, reads_z
@@ -32,6 +34,8 @@ KAPPA, KAPPA_RANGE = 0.05, (0.01, 3)  # The first κ for a g with kinks, and its
 EXACT = 1e-9  # A residual at which probes add no noise that counts.
 NUDGE = 0.1  # The relative change of g or y by which the survey sees how R responds.
 STIFF, STIFF_QUANTILE = 8, 0.9  # f is stiff if this quantile of -T ∂f/∂y is above STIFF.
+EXACT_PROBES = 1, 2, 4, 8, 16  # If none gives the diagonal of D²g, the model is not built on g.
+GUESSED = 4  # Times the pilot's points lie on paths of a Hamiltonian's guessed control.
 
 
 class NotFiniteError(ArithmeticError):
@@ -50,6 +54,8 @@ class Survey:
     most_probes: int
     all_zero: bool = False  # Whether g and f were zero at every point.
     structure: Structure | None = None  # Where sums of local terms could help.
+    noisy_jumps: bool = False
+    guessed: tuple[Tensor, ...] = ()  # t, x and the ends of paths under a guessed control.
     _noise: dict[int, Tensor] = field(default_factory=dict)
 
     def model(self, width: int) -> Model:
@@ -77,9 +83,10 @@ class Survey:
 
     def points(self, t: Tensor, x: Tensor, probes: int) -> Points:
         """The points with all that the residual needs."""
-        if not self.base.scales.smooth:
-            return Points(t, x)
-        return with_hessian(self.base.equation, t, x, probes, self.generator, self.colours)
+        at, equation, scales = Points(t, x), self.base.equation, self.base.scales
+        if scales.smooth:
+            at = with_hessian(equation, t, x, scales.probes or probes, self.generator, self.colours)
+        return jumps.with_landings(equation, at, self.noisy_jumps, self.generator)
 
     def exact_points(self, t: Tensor, x: Tensor) -> Points:
         """With as many probes as the Hessian of g needs."""
@@ -89,8 +96,8 @@ class Survey:
         """The fewest probes of D²g whose noise in T R is below half a `residual`, in its units."""
         equation, scales = self.base.equation, self.base.scales
         probes, most = 1, min(equation.d, self.most_probes) * scales.smooth
-        if most <= 3:
-            return most
+        if most <= 3 or scales.probes:
+            return scales.probes or most
         if self.colours is not None:
             probes = int(self.colours.max()) + 1
         at = self.pilot[:: max(1, len(self.pilot) // 64)]
@@ -123,9 +130,14 @@ def survey(
     equation, starts = approach.variables.equation, approach.origins
     own, walk, T = own_motion(equation), approach.walk(cells, generator), equation.T
     slowed = 0.0 if own and approach.is_fine else PILOT_SLOWED
-    motion = own or partial(_motion, equation)
+    plain, is_controlled = equation.linearised(), "Hamiltonian" in equation.features
+    motion = own or partial(_motion, plain)
     count = min(count, PILOT_POINTS, max(3 * equation.d, PILOT_NUMBERS // equation.d // equation.m))
-    t, x, ends = scattered(walk, motion, starts, count, slowed)
+    t, x, ends = guessed = scattered(
+        walk, motion, starts, GUESSED * count if is_controlled else count, slowed
+    )
+    if is_controlled:
+        t, x, ends = (each[::GUESSED].clone() for each in guessed)
     x, ends = approach.with_peaks(x, ends, generator)
     kept = (equation.terminal(x).sum(-1) + x.sum(-1)).isfinite()
     if kept.sum() < len(x) / 2:
@@ -135,13 +147,17 @@ def survey(
     # A front leaves the place where g has it, so g is no help.
     if smooth := reads_g and not approach.survey.invaded:
         dw = torch.empty_like(ends).normal_(std=T**0.5, generator=walk.generator)
-        smooth = bool(is_smooth(equation, starts[None], ends[None], dw[None]))
+        smooth = bool(is_smooth(plain, starts[None], ends[None], dw[None]))
+    exact = _exact_probes(equation, t, x, generator) if smooth and reads_hessian(equation) else 0
+    smooth = smooth and (exact > 0 or not reads_hessian(equation))
     volume = approach.weights(None, x)
     g_mean = (volume * g).sum(0) / volume.sum()
     scales = Scales(smooth, x.mean(0), _spread(x), g_mean, _spread(g), torch.ones_like(g[0]))
+    scales = replace(scales, probes=exact)
     sums, gains = _first_sums(x, gradient, scales)
     pilot = Points(t, x, g, gradient)
-    maxima = maxima_of(equation, pilot, ends) if equation.m == 1 and not smooth else []
+    takes_inputs = equation.m == 1 and not reads_hessian(equation)
+    maxima = maxima_of(plain, pilot, ends) if takes_inputs and not smooth else []
     gains = gains * (not maxima or equation.d <= INPUTS)
     gains = torch.cat([gains, x.new_full((len(approach.landmarks),), GAIN)])
     for each in maxima:
@@ -152,11 +168,22 @@ def survey(
     windows = windows_on(approach.edges, len(gains) - 2, count, equation.m, x)
     base = model_type(equation, scales, weights, windows, approach.landmarks, tuple(maxima))
     found = Survey(generator, approach, pilot, base, gains, probes)
-    if equation.m == 1 and equation.d > INPUTS and not maxima and len(x) >= 2 * INPUTS:
+    found.noisy_jumps = jumps.is_noisy(equation, t, x, generator)
+    found.guessed = guessed if is_controlled else ()
+    if (
+        takes_inputs
+        and not approach.jumps
+        and equation.d > INPUTS
+        and not maxima
+        and len(x) >= 2 * INPUTS
+    ):
         found.structure = Structure(equation, t, x, g_mean, scales.g_spread)
 
     size, z = rms(approach.weights(None, x) * g), torch.zeros_like(gradient)
     f = approach.weights(t, x) * equation.driver(t, x, g, z)
+    if term := equation.features.get("Hamiltonian"):  # It may hold the running cost.
+        shape = (equation.d,) * (1 + (term.hessian == "full"))
+        f = f + finite(term.at(t, x, g, z[:, 0], x.new_zeros(()).expand(len(x), *shape)))
     if smooth:
         kappa, output = _terminal_layer(found, size)
         base.weights["layer"].fill_(math.log(kappa))
@@ -176,6 +203,29 @@ def survey(
     return replace(found, base=replace(base, scales=scales), all_zero=all_zero)
 
 
+def _exact_probes(equation: Equation, t: Tensor, x: Tensor, generator: torch.Generator) -> int:
+    """Those that give a Hamiltonian the Hessian of g, in which noise would be a bias; or 0."""
+    rows = slice(None, None, max(1, len(x) // 16))
+    if equation.d <= EXACT_PROBES[2]:
+        return equation.d
+    for probes in EXACT_PROBES:
+        if probes >= equation.d:
+            break
+        one, other = (
+            with_hessian(equation, t[rows], x[rows], probes, each).hessian
+            for each in (generator, None)
+        )
+        assert one is not None
+        assert other is not None
+        if one.ndim == 4:  # A matrix costs d² anyway.
+            break
+        if finite(one - other).norm() <= EXACT * finite(one).norm():
+            return probes
+    else:
+        return 0
+    return equation.d
+
+
 def _terminal_layer(found: Survey, size: Tensor) -> tuple[float, Tensor]:
     """The first κ, and the size of u - g, from the residual of u = g, whose size is `size`.
 
@@ -184,8 +234,9 @@ def _terminal_layer(found: Survey, size: Tensor) -> tuple[float, Tensor]:
     t, x, equation = found.pilot.t, found.pilot.x, found.base.equation
     probes = min(equation.d, 4) if found.colours is None else int(found.colours.max()) + 1
     at, model = found.points(t, x, probes), found.model(1)
-    parts = ((1 - NUDGE) * part for part in (at.g, at.gradient, at.hessian) if part is not None)
-    residual, shrunk = model.fitted_residual(at), model.fitted_residual(Points(t, x, *parts))
+    of_g = {name: getattr(at, name) for name in ("g", "gradient", "hessian", "landed_g")}
+    parts = {name: (1 - NUDGE) * part for name, part in of_g.items() if part is not None}
+    residual, shrunk = model.fitted_residual(at), model.fitted_residual(replace(at, **parts))
     residual, shrunk = (found.approach.weights(t, x) * each for each in (residual, shrunk))
     speed = torch.minimum(rms(residual), (1 / NUDGE) * rms(residual - shrunk)) / size
     kappa = float((1 / (equation.T * speed.nan_to_num().max())).clamp(*KAPPA_RANGE))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from harness import Diffusion, Equation, Full
+from solvers.gauss_newton.control import reads_hessian
 from solvers.toolkit.calculus import derivative, finite
 from solvers.toolkit.sigma import variances as of_coordinates
 
@@ -26,7 +27,14 @@ class Points:
     """D_x g, (N, m, d)."""
     hessian: Tensor | None = None
     """The least of D²g that gives tr(σσ' D²g) at any y: that trace (N, m), the diagonal
-    (N, m, d), or all of it (N, m, d, d)."""
+    (N, m, d), or all of it (N, m, d, d). A Hamiltonian may need more."""
+    landed: Tensor | None = None
+    """Where jumps from each point land, (N, K, d)."""
+    rates: Tensor | None = None
+    """At which they do so, (N, K, 1)."""
+    landed_g: Tensor | None = None
+    missed: Tensor | None = None
+    """The drift by which the true mean of the jumps exceeds that of these K, (N, d)."""
 
     def __len__(self) -> int:
         return len(self.x)
@@ -37,12 +45,15 @@ class Points:
     def trace(self, sigma: Diffusion) -> Tensor:
         """tr(σσ' D²g), (N, m)."""
         assert self.hessian is not None
-        if self.hessian.ndim == 2:
-            return self.hessian
-        if self.hessian.ndim == 3:
-            return (self.hessian * variances(sigma, self.x)).sum(-1)
-        assert isinstance(sigma, Full)
-        return (self.hessian * (sigma.value @ sigma.value.mT).unsqueeze(-3)).sum((-2, -1))
+        return self.hessian if self.hessian.ndim == 2 else trace_of(self.hessian, sigma, self.x)
+
+
+def trace_of(hessian: Tensor, sigma: Diffusion, x: Tensor) -> Tensor:
+    """tr(σσ' h), (N, m), from the Hessians, (N, m, d, d), or their diagonals, (N, m, d)."""
+    if hessian.ndim == 4 and isinstance(sigma, Full):
+        return (hessian * (sigma.value @ sigma.value.mT).unsqueeze(-3)).sum((-2, -1))
+    diagonal = hessian.diagonal(0, -2, -1) if hessian.ndim == 4 else hessian
+    return (diagonal * variances(sigma, x)).sum(-1)
 
 
 def variances(sigma: Diffusion, x: Tensor) -> Tensor:
@@ -55,7 +66,7 @@ def with_hessian(
     t: Tensor,
     x: Tensor,
     probes: int,
-    generator: torch.Generator,
+    generator: torch.Generator | None,
     colours: Tensor | None = None,
 ) -> Points:
     """The points with g, its gradient, and its Hessian from `probes` products with that.
@@ -63,7 +74,8 @@ def with_hessian(
     Probe c holds random signs on the coordinates i = c mod `probes`. The estimate is unbiased, and
     exact for d probes or for a band narrower than `probes`. A multiple of ∇g ∇g' is taken out
     first, which makes one probe exact for any function of a sum over the coordinates. With
-    `colours`, of which `probes` is a multiple, no probe holds two coordinates that interact.
+    `colours`, of which `probes` is a multiple, no probe holds two coordinates that interact. With
+    no `generator` the signs are all 1, which does where the estimate is exact.
     """
     places = torch.arange(equation.d, device=x.device)
     classes, halves = places % probes, 1 + (places >= equation.d // 2).long()
@@ -72,7 +84,7 @@ def with_hessian(
         halves = (colours == 0) * (1 + (colours == 0).cumsum(0) % 2)
     masks = (classes == torch.arange(probes, device=x.device)[:, None]).to(x)
     signs = torch.ones_like(x)
-    if probes < equation.d:
+    if generator and probes < equation.d:
         signs -= 2 * torch.randint(2, x.shape, generator=generator, device=x.device)
     blocks = zip(*(part.split(2 * block(equation.d)) for part in (t, x, signs)), strict=True)
     parts = zip(
@@ -89,18 +101,19 @@ def _derivatives(
     leaf = x.detach().requires_grad_()
     g = equation.terminal(leaf)
     sigma = equation.diffusion(t, x, g.detach())
-    reads_y = bool(set("yz") & set(equation.reads["diffusion"]))
+    kind = reads_hessian(equation)
+    is_kept = bool(kind or set("yz") & set(equation.reads["diffusion"]))
     gradients, hessians = [], []
     for part in g.unbind(1):
         probed = _Hessian(derivative(part, leaf, graph=True), leaf, signs, masks, halves)
         gradients.append(probed.gradient)
         if not isinstance(sigma, Full):
-            hessians.append(probed.diagonal())
+            hessians.append(probed.matrix() if kind == "full" else probed.diagonal())
         else:
-            hessians.append(probed.matrix() if reads_y else probed.trace(sigma))
+            hessians.append(probed.matrix() if is_kept else probed.trace(sigma))
     at = Points(t, x, hessian=torch.stack(hessians, 1))
     assert at.hessian is not None
-    return g.detach(), torch.stack(gradients, 1), at.hessian if reads_y else at.trace(sigma)
+    return g.detach(), torch.stack(gradients, 1), at.hessian if is_kept else at.trace(sigma)
 
 
 class _Hessian:

@@ -27,7 +27,8 @@ def tiles(equation: Equation, starts: Tensor) -> list[tuple[Tensor, Tensor]]:
     indices = torch.arange(len(starts), device=starts.device)
     if len(starts) <= FEW:
         return list(zip(indices.split(1), starts.split(1), strict=True))
-    sigma = equation.diffusion(torch.zeros_like(starts[:, :1]), starts, equation.terminal(starts))
+    t, g = torch.zeros_like(starts[:, :1]), equation.terminal(starts)
+    sigma = equation.linearised().diffusion(t, starts, g)
     reach = (equation.T * variances(sigma, starts)[:, 0].nanmean(0)).sqrt()
     whole, margin = starts.amax(0) - starts.amin(0), reach.nan_to_num()
 

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from harness import Equation
+from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.floors import PROPORTIONAL, Floors
 from solvers.gauss_newton.substitutions import Growth, Link, Logarithms, Numeraire, Substitution
 from solvers.gauss_newton.terminal import variances
-from solvers.toolkit.calculus import along, exponentials, finite, with_jacobian
+from solvers.toolkit.calculus import along, exponentials, finite, second_derivative, with_jacobian
 
 if TYPE_CHECKING:
     from harness.contracts.survey import Survey
@@ -87,20 +88,55 @@ def variables_for(
     if "z" in equation.reads["diffusion"]:  # No substitution passes z on to sigma.
         return variables, floors
     if floors.side.any():
-        sigma = equation.diffusion(0 * start[:, :1], start, equation.terminal(start))
+        sigma = equation.linearised().diffusion(0 * start[:, :1], start, equation.terminal(start))
         spread = (equation.T * variances(sigma, start)[0, 0]).sqrt() / (start[0] - floors.level)
         if (logged := (floors.power >= PROPORTIONAL) & (spread.abs() > WIDE)).any():
             variables = variables.then(Logarithms(equation, floors.level, floors.side * logged))
             floors = floors.without(logged)
     t, x = sample_of(survey, variables, start)
-    if links and equation.m == 1 and survey.growth * equation.T > FAST[1]:
+    # The integral of the jumps is linear in u, and would not be under a link or a numeraire.
+    links = links and "Jumps" not in equation.features
+    is_plain = not {"Jumps", "Hamiltonian"} & set(equation.features)
+    if links and reads_hessian(equation):
+        variables = variables.then(_utility(variables, survey, start))
+    elif links and is_plain and equation.m == 1 and survey.growth * equation.T > FAST[1]:
         variables = variables.then(_link(variables.equation, survey, t, x))
     if not (variables.link or equation.coupled):
         if max(survey.growth, survey.decay) * equation.T > FAST[0]:
             variables = variables.then(_growth(variables.equation, survey, t, x))
-        ends = variables.inner(start.new_tensor(survey.x[-1]))
-        variables = variables.then(_numeraire(variables, survey, start, ends))
+        if is_plain:
+            ends = variables.inner(start.new_tensor(survey.x[-1]))
+            variables = variables.then(_numeraire(variables, survey, start, ends))
     return variables, floors
+
+
+def _utility(variables: Variables, survey: "Survey", like: Tensor) -> Link | None:
+    """For a g that is an exponential or a power below 1, as most utilities are.
+
+    A control then reads ratios of the derivatives of u, so small values of u need as many digits
+    as large ones. For such a g, g'² / g'' is a multiple of g - base.
+    """
+    equation, x = variables.original, sample_of(survey, Variables(variables.original), like)[1]
+    g, gradient = with_jacobian(equation.terminal, x)
+    try:
+        ratio = gradient.square().sum(-1) ** 2 / second_derivative(
+            equation.terminal, x, gradient[:, 0]
+        )
+    except NotImplementedError:
+        return None
+    if len(x) < 8 or not (ratio.isfinite().all() and g.std() > 0):
+        return None
+    slope = ((ratio - ratio.mean()) * (g - g.mean())).sum() / (g - g.mean()).square().sum()
+    bases = g - ratio / slope
+    if not (bases.std() < 1e-6 * g.std() and slope.abs() > 1e-3 and slope < 1 + 1e-6):
+        return None
+    base = float(bases.median()) * bool(bases.median().abs() > 1e-6 * g.abs().median())
+    span = float((g - base).median())
+    return (
+        Link(variables.equation, base, span, False, math.inf)
+        if ((g - base) * span > 0).all()
+        else None
+    )
 
 
 def _growth(equation: Equation, survey: "Survey", t: Tensor, x: Tensor) -> Growth | None:

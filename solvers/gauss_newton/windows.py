@@ -44,11 +44,17 @@ class Windows:
         return (torch.cat(values[1:], -1) - 1)[:, None], rates.mT.flatten(1)[:, None]
 
     def products(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """a_i a_j, (N, 1, pairs), and their derivatives in the `inputs`, (N, pairs, inputs)."""
+        """a_i a_j, (N, K, pairs), and the first's slopes in the `inputs`, (N, pairs, inputs)."""
         first, second = self.pairs
         a = torch.nn.functional.pad(inputs, (1, 0), value=1.0)
         a_i, a_j = a @ first.mT, a @ second.mT
-        return a_i * a_j, a_j.mT * first[:, 1:] + a_i.mT * second[:, 1:]
+        return a_i * a_j, a_j[:, :1].mT * first[:, 1:] + a_i[:, :1].mT * second[:, 1:]
+
+    def curvature(self, factors: Tensor) -> Tensor:
+        """The Hessian in the inputs of the products' sum with these `factors`, (N, 1, pairs)."""
+        first, second = self.pairs[..., 1:]
+        half = (first.mT * factors) @ second
+        return half + half.mT
 
     def variations(self, covariance: Tensor) -> Tensor:
         """The products' second-order terms, (N, 1, pairs), from the inputs' `covariance`."""

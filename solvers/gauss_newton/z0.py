@@ -6,15 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from harness import Full
+from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.correction import Correction
 from solvers.gauss_newton.fit import Fit
 from solvers.gauss_newton.variables import Variables
+from solvers.toolkit.calculus import finite
 
 BIAS = 0.3  # Of the correction, which is a mean over the first part of the time and not at 0.
 DOUBT = 1.5  # Standard deviations of the squared noise, within which a signal may hide.
 TOLERABLE = 0.1  # The share of Z that an error may reach with no warning.
 LEAST_Z0 = 0.3  # Of Z along paths, for a Z0 that vanishes by symmetry.
 LEAST_Z = 0.01  # Of the size of Y over √T: a smaller Z is not judged.
+LEAST_NOISE = 1e-4  # Of the largest: a direction with less is not corrected.
 
 
 class Z0(NamedTuple):
@@ -39,10 +43,19 @@ def corrected_z0(fit: Fit, correction: Correction, variables: Variables, size: T
     error = (factor * noise + hidden + BIAS**2 * signal).sqrt() + others / root
 
     y, gradient = fit.y0() + correction.shift, model.jet(model.points(t, x)).gradient
-    z = model.noise(t, x, y, gradient)[1] + factor * first.z_shift
-    value, nudged = (variables.outer(t, x, y, each)[1] for each in (z, z + 1))
+    (sigma, z), moved = model.noise(t, x, y, gradient), factor * first.z_shift
+    if is_controlled := reads_hessian(model.equation):
+        # The paths had the control's noise, so the shift and its error are in units of that.
+        linear = model.linearised(model.steering_points(t, x), traced=False)
+        judged, root_of = linear.z + moved, linear.sigma
+        if isinstance(root_of, Full):
+            by_x = moved @ torch.linalg.pinv(root_of.value, rtol=LEAST_NOISE)
+        else:
+            by_x = finite(moved / root_of.z(torch.ones_like(moved)))
+        moved = sigma.z(by_x)
+    value, nudged = (variables.outer(t, x, y, z + moved + each)[1] for each in (0, 1))
     scale = (nudged - value).square().mean((1, 2)).sqrt()
-    own = value.norm(dim=(1, 2)) / scale
+    own = judged.norm(dim=(1, 2)) if is_controlled else value.norm(dim=(1, 2)) / scale
     estimate = (error / own).nan_to_num(0.0, math.inf)
 
     # By Itô's isometry, the spread of the paths' integrals is the error of Z along them.
