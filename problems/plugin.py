@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from harness import Problem, hookimpl
-from problems import coupled, domains, stopping
+from problems import coupled, domains, fully_nonlinear, jumps, stopping
 from problems.allen_cahn_2d import AllenCahnTorus
 from problems.allen_cahn_100d import AllenCahn
 from problems.allen_cahn_han_100d import AllenCahnHan
@@ -63,6 +63,8 @@ def fbsde_problems() -> list[type[Problem]]:
         *coupled.PROBLEMS,
         *stopping.PROBLEMS,
         *domains.PROBLEMS,
+        *jumps.PROBLEMS,
+        *fully_nonlinear.PROBLEMS,
     ]
 
 
