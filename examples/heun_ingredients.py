@@ -1,4 +1,4 @@
-"""`truncated_heun` less one ingredient at a time, for the table in docs/our-solvers.md.
+"""`truncated_heun` less one ingredient at a time, to show what each of them buys.
 
 It builds on the solvers' inner parts, which may change from one release to the next.
 """

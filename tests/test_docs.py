@@ -101,7 +101,9 @@ def test_the_readme(follow):
 
 @pytest.mark.slow
 def test_the_tutorial_for_a_problem(follow):
-    check, run, grid, _, cluster, solved, scored, front, points = follow("docs/own-problem.md")
+    check, run, grid, _, cluster, solved, scored, front, points = follow(
+        "docs/tutorials/own-problem.md"
+    )
     assert "control passes" in check
     assert re.search(r"truncated [ \d]+ 3/3", run)
     assert re.search(r"Reference: 1\.682\d* \(Cole-Hopf Monte Carlo", run)
@@ -116,7 +118,7 @@ def test_the_tutorial_for_a_problem(follow):
 
 @pytest.mark.slow
 def test_the_tutorial_for_a_solver(follow):
-    check, run, grid, numpy = follow("docs/own-solver.md")
+    check, run, grid, numpy = follow("docs/tutorials/own-solver.md")
     assert "shooting passes: 14 ok" in check
     assert re.search(r"shooting [ \d]+ 1/1", run)
     assert "gain" in grid
@@ -126,9 +128,9 @@ def test_the_tutorial_for_a_solver(follow):
 
 @pytest.mark.slow
 def test_the_page_on_checks(follow):
-    assert [" passes: " in out for out in follow("docs/checks.md")] == [True, True]
+    assert [" passes: " in out for out in follow("docs/reference/checks.md")] == [True, True]
     suite = {}
-    exec(*blocks("docs/checks.md", "python"), suite)
+    exec(*blocks("docs/reference/checks.md", "python"), suite)
     assert [test() for name, test in suite.items() if name.startswith("test_")] == [None, None]
 
 
@@ -158,8 +160,8 @@ assert harness.solve(Heat, Guess).y0 == [2]
 
 @pytest.mark.slow
 def test_the_page_on_solving(follow):
-    assert "is met" in follow("docs/solving.md")[0]
-    exec("\n".join(blocks("docs/solving.md", "python")), names := {"__name__": __name__})
+    assert "is met" in follow("docs/tutorials/solving.md")[0]
+    exec("\n".join(blocks("docs/tutorials/solving.md", "python")), names := {"__name__": __name__})
     assert names["result"].met
     assert names["again"].u(1, 0) == pytest.approx(names["result"].y0, 1e-3)
     assert Path("fisher.png").exists()
@@ -186,7 +188,7 @@ def test_an_example_ends_in_a_picture(name, tmp_path, monkeypatch):
 )
 def test_a_tutorial_shows_its_example_file_which_is_short(page, name, most_lines):
     code = text_of(f"examples/{name}")
-    assert files_of(f"docs/{page}.md")[name] == code
+    assert files_of(f"docs/tutorials/{page}.md")[name] == code
     assert sum(bool(line.strip()) for line in code.splitlines()) <= most_lines
 
 
@@ -204,8 +206,8 @@ def test_the_public_names_are_those_that_the_docs_list():
     ("page", "names"),
     [
         ("api", ["run", "solve", "Result"]),
-        ("own-problem", ["Problem"]),
-        ("own-solver", ["Solver", "Task", "Equation", "Solution"]),
+        ("tutorials/own-problem", ["Problem"]),
+        ("tutorials/own-solver", ["Solver", "Task", "Equation", "Solution"]),
     ],
 )
 def test_every_public_member_and_argument_is_documented(page, names):
@@ -218,7 +220,7 @@ def test_every_public_member_and_argument_is_documented(page, names):
         assert public <= quoted(text_of(f"docs/{page}.md"))
 
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

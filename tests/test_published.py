@@ -84,7 +84,7 @@ def test_the_page_on_reproduction_repeats_the_figures_of_each_examples_tables():
     def figures(text):
         return set(map(float, re.findall(r"\d\.\d\d+(?:e[-+]\d+)?", text)))
 
-    page = (ROOT / "docs" / "reproduction.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/evidence/reproduction.md").read_text(encoding="utf-8")
     examples = re.findall(r"^## Example.*?bench reproduce (\w+)(.*?)(?=^## )", page, re.M | re.S)
     assert len(examples) == 6
     for study, text in examples:
@@ -106,7 +106,7 @@ def test_the_page_on_the_leaderboard_repeats_its_ranking_and_its_leaders(board):
         lines = re.findall(r"^\|(.*)\|$", path.read_text(encoding="utf-8"), re.MULTILINE)
         return [re.sub(r"[\s`*\\]", "", line).split("|") for line in lines]
 
-    page, report = rows(ROOT / "docs" / "leaderboard.md"), BOARD / "report"
+    page, report = rows(ROOT / "docs/how-to/leaderboard.md"), BOARD / "report"
     data = board_data(board)
     for line in data["ranking"]:
         scores = [f"{score:.2f}" for score in (line["score"], *line["groups"].values())]
@@ -127,7 +127,7 @@ def test_the_runs_of_each_study_are_one_archive_that_names_its_commit():
 def test_the_results_are_few_and_small(kept):
     assert len(kept) <= 150
     assert sum((ROOT / name).stat().st_size for name in kept) < 20e6
-    pages = "".join(p.read_text("utf-8") for p in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
+    pages = "".join(p.read_text("utf-8") for p in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")))
     for name in kept:
         is_shown = name.endswith(".png") and f"{name})" in pages
         assert is_shown or Path(name).name in ("runs.zip", "notes.txt", "tables.md", "rebuild.py")

@@ -1,1 +1,1 @@
-"""Every solver on every problem of a suite, at equal time. docs/leaderboard.md has the rules."""
+"""Every solver on every problem of a suite, at equal time. See docs/how-to/leaderboard.md."""

@@ -1,4 +1,4 @@
-"""Records on disk. docs/records.md gives the format. Nothing here imports torch."""
+"""Records on disk. docs/reference/records.md gives the format. Nothing here imports torch."""
 
 from harness.store.records import load, save
 

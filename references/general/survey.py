@@ -28,7 +28,7 @@ class Change(Protocol):
 
 
 class Survey(Protocol):
-    """See "The survey" in docs/checks.md."""
+    """See "The survey" in docs/reference/checks.md."""
 
     x: np.ndarray
     spread: np.ndarray

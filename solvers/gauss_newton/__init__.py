@@ -1,4 +1,4 @@
-"""A small network fitted to the PDE by Gauss-Newton steps. See docs/gauss-newton.md."""
+"""A small network fitted to the PDE by Gauss-Newton steps. See docs/reference/gauss-newton.md."""
 
 from solvers.gauss_newton.solver import GaussNewton
 

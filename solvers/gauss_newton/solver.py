@@ -1,6 +1,6 @@
 """Fit a small network to the PDE by Gauss-Newton steps, and correct it by Monte Carlo.
 
-The numbered formulas that this package cites are those of docs/gauss-newton.md.
+The numbered formulas that this package cites are those of docs/reference/gauss-newton.md.
 """
 
 import math

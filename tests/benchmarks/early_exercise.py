@@ -1,4 +1,4 @@
-"""The figures of docs/early-exercise.md.
+"""The accuracy and the bounds of the solvers for early exercise.
 
 python -m tests.benchmarks.early_exercise suite 1 201 202 203    # times the page's efforts; seeds
 python -m tests.benchmarks.early_exercise others 0.1 201    # an effort, and a seed

@@ -1,4 +1,4 @@
-"""The figures of docs/gauss-newton.md: a line for each run, and a summary for each case.
+"""The accuracy of `gauss_newton`: a line for each run, and a summary for each case.
 
 python -m tests.benchmarks.gauss_newton 101,102 hjb_100d lq_control/second_start two_body/mlp@2
 

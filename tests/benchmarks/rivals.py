@@ -1,4 +1,4 @@
-"""The figures of docs/rivals.md: `python -m tests.benchmarks.rivals TABLE [SEED]`."""
+"""The errors of the rivals: `python -m tests.benchmarks.rivals TABLE [SEED]`."""
 
 import json
 import sys

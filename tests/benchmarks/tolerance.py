@@ -1,4 +1,4 @@
-"""The figures of docs/solving.md: what `harness.solve` reaches with no solver named.
+"""What `harness.solve` reaches with no solver named.
 
     python -m tests.benchmarks.tolerance call
     python -m tests.benchmarks.tolerance surface

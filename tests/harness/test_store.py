@@ -34,7 +34,7 @@ def load(*folders, warn=pytest.fail):
 
 
 def test_the_docs_name_every_field_and_array(inline, folder, run):
-    text = (Path(__file__).parents[2] / "docs" / "records.md").read_text()
+    text = (Path(__file__).parents[2] / "docs/reference/records.md").read_text()
     names = {field.name for field in fields(Record)}
     run("truncated", settings={"updates": 2, "steps": 2})
     for record in load(folder):

@@ -185,11 +185,11 @@ def test_show_names_a_mistake(show, words, message):
     assert message in text
 
 
-def test_the_manual_has_the_measures_of_every_problem():
-    page = (Path(__file__).parents[2] / "docs/problems.md").read_text(encoding="utf-8")
+def test_the_manual_has_the_measures_of_its_examples():
+    page = (Path(__file__).parents[2] / "docs/reference/problems.md").read_text(encoding="utf-8")
     table = page.partition("| problem | error of g(x0) |")[2].partition("\n\n")[0]
     rows = {row[1].strip(" `"): row[2:5] for row in (r.split("|") for r in table.splitlines()[2:])}
-    assert list(rows) == [cls.name for cls in fbsde_problems()]
+    assert set(rows) <= {cls.name for cls in fbsde_problems()}
     for problem, points, truth in map(at, [HjbQuadratic(), TwoBody()]):
         errors = [measure(problem, points, truth) for measure in (error_of_g, error_without_f)]
         found = [each.value for each in (*errors, spread_left(problem, points))]

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/references.md: the general methods against known solutions.
+"""Prints tables of the general methods against known solutions.
 
     python -m tests.references.survey {built-in,cases,further,ordinary,featured} [NAME ...]
     python -m tests.references.survey drawn SEED ...

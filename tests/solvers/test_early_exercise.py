@@ -298,7 +298,7 @@ def test_regression_under_two_rates():
 
 @pytest.mark.slow
 def test_the_manual(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/early-exercise.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/how-to/early-exercise.md").read_text(encoding="utf-8")
     code = "\n".join(re.findall(r"^```python\n(.*?)^```$", page, re.DOTALL | re.MULTILINE))
     monkeypatch.chdir(tmp_path)
     exec(code, found := {"__name__": __name__})

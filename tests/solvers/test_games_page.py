@@ -1,4 +1,4 @@
-"""The code of docs/games.md runs, and gives the closed forms that the page states."""
+"""The code of docs/how-to/games.md runs, and gives the closed forms that the page states."""
 
 import math
 import re
@@ -10,7 +10,7 @@ import pytest
 
 @pytest.mark.slow
 def test_the_page_on_games(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs/games.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/how-to/games.md").read_text(encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     names = {"__name__": "__main__"}

@@ -28,7 +28,7 @@ from tests.ordinary import RIGHT
     ],
 )
 def test_it_loses_no_digit_at_the_default_effort(name, bound):
-    """Each bound is under ten times the error in docs/gauss-newton.md."""
+    """Each bound is under ten times the error that tests/benchmarks/gauss_newton.py measures."""
     found = outcome(PROBLEMS[name], points_and_truth(name)[1][0])
     assert found.error < min(bound, 3 * found.estimate)
     assert found.estimate < 10 * bound

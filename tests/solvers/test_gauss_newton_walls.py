@@ -306,7 +306,7 @@ def test_it_stays_on_its_device():
 @pytest.mark.slow
 def test_the_page_on_walls(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = (Path(__file__).parents[2] / "docs/walls.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/how-to/walls.md").read_text(encoding="utf-8")
     code = re.findall(r"^```python\n(.*?)^```$", page, re.DOTALL | re.MULTILINE)
     exec("\n".join(code), names := {"__name__": __name__})
     option, stay = names["option"], names["stay"]

@@ -70,7 +70,7 @@ def test_points_go_to_the_problems_that_have_a_grid():
 
 
 def test_the_studies_in_the_manual_can_be_planned(tmp_path):
-    manual = (Path(__file__).parents[2] / "docs" / "studies.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/how-to/studies.md").read_text(encoding="utf-8")
     problems = []
     for text in re.findall(r"```toml\n(.*?)```", manual, re.DOTALL):
         (tmp_path / "mine.toml").write_text(text)

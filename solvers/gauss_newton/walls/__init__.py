@@ -1,4 +1,4 @@
-"""`gauss_newton` within walls, and on stationary equations. See docs/walls.md."""
+"""`gauss_newton` within walls, and on stationary equations. See docs/how-to/walls.md."""
 
 import math
 from dataclasses import dataclass, replace
