@@ -87,7 +87,7 @@ def almgren_chriss():
     problem = posed(
         [2.0, 1.0],
         1.0,
-        [Hamiltonian(lambda t, x, y, p: (x[..., :1] - p[..., 1:]) ** 2 / (4 * impact), None)],
+        [Hamiltonian(lambda t, x, y, p, h: (x[..., :1] - p[..., 1:]) ** 2 / (4 * impact), None)],
         lambda x: x[..., 1:] * (x[..., :1] - penalty * x[..., 1:]),
         sigma=lambda x: constant(x, [0.3, 0.0]),
         f=lambda x, y: -risk * x[..., 1:] ** 2,
@@ -195,7 +195,7 @@ def passport():
 @case
 def eikonal():
     """The least of cos within reach, from its maximum. There u has a kink at once."""
-    speed = Hamiltonian(lambda t, x, y, p: -p.abs(), None)
+    speed = Hamiltonian(lambda t, x, y, p, h: -p.abs(), None)
     return posed([0.0], 1.0, [speed], torch.cos), math.cos(1)
 
 
@@ -203,7 +203,7 @@ def eikonal():
 def escape():
     """The least mean time to leave an interval, at a speed of up to 1 and with little noise."""
     features = [
-        Hamiltonian(lambda t, x, y, p: 1 - p.abs(), None),
+        Hamiltonian(lambda t, x, y, p, h: 1 - p.abs(), None),
         Boundary(Box(-1, 1), lambda t, x: 0 * t),
     ]
     problem = posed([0.0], math.inf, features, sigma=lambda x: constant(x, [0.4]))
