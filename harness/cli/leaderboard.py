@@ -32,9 +32,10 @@ def main(args: argparse.Namespace) -> int:
     args.solvers = options.names(args.solvers)
     registry = cache(lambda: options.load_registry(args))
     suite = read_suite(options.toml_file(args.suite) or registry().suite(args.suite))
-    chosen, folder = suite.only(options.names(args.problems)), args.out / suite.name
     for other in args.others:
         _check_other(other, suite)
+    folder = args.out / suite.name
+    chosen = _as_stored(suite, args.others or [folder]).only(options.names(args.problems))
     time = None if args.time is None else as_seconds("--time", args.time)
     folders, status, shown = [folder, *args.others], 0, paper.presentation(args)
     if args.report_only:
@@ -62,6 +63,21 @@ def _check(args: argparse.Namespace) -> None:
         raise RequestError("--report-only runs nothing; leave out --dry-run and --force")
     if args.tune < 0:
         raise RequestError(f"--tune takes a number of candidates from 0 up, not {args.tune}")
+
+
+def _as_stored(suite: Suite, folders: list[Path]) -> Suite:
+    """The version that these boards are of, so that a suite can grow and they still open."""
+    if all(problem.since == 1 for problem in suite.problems):
+        return suite
+    ladders = (each for folder in folders for each in stored_ladders(folder).values())
+    versions = (each.version for each in ladders if each and each.suite == suite.name)
+    stored = suite.at_version(max(versions, default=suite.version))
+    if stored is not suite:
+        options.warn(
+            f"Taking version {stored.version} of {suite.name}, as the stored board does. For "
+            f"version {suite.version}, give an --out that holds no board, and no --with."
+        )
+    return stored
 
 
 def _check_other(folder: Path, suite: Suite) -> None:

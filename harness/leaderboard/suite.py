@@ -21,7 +21,7 @@ from harness.tomlfile import (
 )
 
 _SUITE_KEYS = ("title", "version", "preset", "time", "seeds", "problems")
-_PROBLEM_KEYS = ("name", "label", "group", "params", "points", "at", "preset")
+_PROBLEM_KEYS = ("name", "label", "group", "params", "points", "at", "preset", "since")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,6 +36,8 @@ class SuiteProblem:
     points: int | None
     at: Sequence[Any]
     preset: str
+    since: int = 1
+    """The version of the suite that added it."""
 
     @property
     def statement(self) -> dict[str, Any]:
@@ -76,6 +78,14 @@ class Suite:
     def name(self) -> str:
         """The name of its file, and of the folder for its results."""
         return self.path.stem
+
+    def at_version(self, version: int) -> "Suite":
+        """As it was then, if each later version added problems; otherwise as it is."""
+        added = {each.since for each in self.problems if version < each.since <= self.version}
+        if len(added) != self.version - version:
+            return self
+        kept = tuple(each for each in self.problems if each.since <= version)
+        return replace(self, version=version, problems=kept) if added and kept else self
 
     def only(self, names: Sequence[str]) -> "Suite":
         """The suite cut to the problems with these labels, or in these groups."""
@@ -136,4 +146,5 @@ def _problem(table: Mapping[str, Any], preset: Any) -> SuiteProblem:
         points=as_count("points", table["points"]) if "points" in table else None,
         at=at,
         preset=preset,
+        since=as_count("since", table.get("since", 1)),
     )

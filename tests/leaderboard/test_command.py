@@ -274,6 +274,17 @@ def test_one_solver_joins_another_folders_board_and_a_report_can_be_cut(bench, m
     assert "did you mean 'slow'" in bench("mine.toml --report-only --solvers slwo")[2]
 
 
+def test_a_board_keeps_its_version_when_the_suite_gains_a_problem(bench, made):
+    before = board(bench, "--solvers steady --time 5s --out theirs")
+    edit("}]", '}, { name = "square", label = "later", since = 2 }]\nversion = 2', "mine.toml")
+    assert board(bench, "--report-only --out theirs") == before
+    ranking, _ = board(bench, "--solvers slow --time 5s --with theirs")
+    assert [line["solver"] for line in ranking] == ["steady", "slow"]
+    assert "later" in bench("mine.toml --solvers slow --dry-run --out fresh")[1]
+    edit("version = 2", "version = 3", "mine.toml")  # What changed then is not known.
+    assert "another version of the suite" in bench("mine.toml --report-only --out theirs")[2]
+
+
 def test_a_board_is_read_from_an_archive_and_a_later_ladder_beside_it_counts(bench):
     loose = board(bench, "--solvers steady --time 5s --out theirs")
     shutil.make_archive("packed/mine/all", "zip", "theirs/mine")
