@@ -15,6 +15,7 @@ from harness.answer.rounds import GRID, METHODS, Round, Search
 from harness.answer.sweep import GAIN, Sweep, allotment
 from harness.check.preflight import warnings_for
 from harness.contracts.domains import Ball
+from harness.contracts.posing import require_sound
 from harness.contracts.probe import equation_of, exact_of
 from harness.contracts.problem import Problem
 from harness.contracts.solver import Solver
@@ -189,6 +190,7 @@ def _starts(problem: Problem, region: Any, preset: str, points: int | None, at: 
         raise RequestError("with a region, give at most one start point, inside it; u has the rest")
     if not fits.any():
         raise RequestError("the region lies outside the problem's domain")
+    require_sound(problem, x[fits].numpy())
     return x[fits][:1].numpy()
 
 

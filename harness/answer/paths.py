@@ -6,6 +6,9 @@ import numpy as np
 import torch
 
 from harness.answer.field import Field
+from harness.contracts.features import features_of
+from harness.contracts.hamiltonian import linearised
+from harness.contracts.probe import probe
 from harness.contracts.stepper import Stepper, horizon
 from harness.errors import RequestError
 from harness.plugins.values import convert
@@ -16,7 +19,11 @@ MOST_NUMBERS = 5 * 10**8
 @torch.inference_mode(False)
 @torch.no_grad()
 def paths(field: Field, starts: np.ndarray, n: int, steps: int, seed: int) -> list[np.ndarray]:
-    """t, X, Y and Z. The paths take turns at the `starts`, and stand still once stopped."""
+    """t, X, Y and Z. The paths take turns at the `starts`, and stand still once stopped.
+
+    Under a Hamiltonian they follow the control that is best for u. A game's players do not, since
+    its population moves by b and sigma.
+    """
     n, steps, seed = map(convert, ("n", "steps", "seed"), (n, steps, seed), [int] * 3)
     node, first, equation = field.nodes[0], field.first, field.first.equation
     if min(n, steps, seed + 1) < 1 or n * steps * equation.m * equation.d > MOST_NUMBERS:
@@ -29,6 +36,8 @@ def paths(field: Field, starts: np.ndarray, n: int, steps: int, seed: int) -> li
     x = torch.from_numpy(starts[np.arange(n) % len(starts)])
     if game := equation.features.get("MeanField"):
         x, equation = game.initial(normal()), equation.given(field.mean)
+    elif "Hamiltonian" in features_of(field.problem):
+        equation = probe(field.problem)[0]
     shown = np.linspace(0, horizon(equation, starts), steps + 1)
     shown = times = shown if first.times is None else first.times
     if (obstacle := equation.features.get("Obstacle")) and first.times is None:
@@ -38,7 +47,8 @@ def paths(field: Field, starts: np.ndarray, n: int, steps: int, seed: int) -> li
     def whole_z(t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
         return torch.nn.functional.pad(node("z", t, x), (0, equation.d - equation.noises))
 
-    stepper = Stepper(equation, x, partial(node, "u"), whole_z, generator)
+    u = partial(node, "u")
+    stepper = Stepper(equation if game else linearised(equation, u), x, u, whole_z, generator)
     stopped, now, found = torch.zeros_like(x[:, :1], dtype=torch.bool), [x, x[:, :1]], []
     for time in times.tolist():
         if time > stepper.now:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from harness.check.finding import Doubt, Fault, Skip
 from harness.contracts.equation import Equation
+from harness.contracts.hamiltonian import control, guessed
 from harness.contracts.implicit import with_jacobian, with_z, z_of
 from harness.contracts.posing import spelt
 from harness.contracts.probe import Point
@@ -44,7 +46,10 @@ def wall(equation: Equation, exact: Guess | None, paths: Point) -> str:
     size, seen = _size(paths["y"]), []
     if boundary := equation.features.get("Boundary"):
         t, x = _on_wall(equation, "Boundary", paths)
-        if (gap := _size(exact(t, x) - boundary.value(t, x))) > _TOLERANCE * size:
+        gaps = exact(t, x) - boundary.value(t, x)
+        if equation.features.keys() & {"Jumps", "Hamiltonian"}:
+            gaps = gaps * _is_reached(equation.linearised(), t, x, exact(t, x))
+        if (gap := _size(gaps)) > _TOLERANCE * size:
             raise Fault(f"on the wall, exact differs from the Boundary's value by up to {gap:.2g}")
         seen.append(f"exact has the wall's value to {gap:.0e}")
     if mirror := equation.features.get("Reflection"):
@@ -69,7 +74,7 @@ def obstacle(equation: Equation, exact: Guess | None, paths: Point) -> str:
         if (gap := _size((payoff(t, x) - exact(t, x)).relu())) > _TOLERANCE * size:
             raise Fault(f"exact is up to {gap:.2g} below the payoff; it must not be below it")
         with suppress(ContractError, RuntimeError):  # Autograd may not follow `exact`.
-            _require_smooth_fit(equation, exact, t, x, 1e-8 * size)
+            _require_smooth_fit(equation.linearised(), exact, t, x, 1e-8 * size)
         return "exact is not below the payoff, and meets it smoothly"
     # A moment after a date, a kink of u has been rounded by about √moment.
     moment, inner = 1e-7 * equation.T, [date for date in dates if 0 < date < equation.T]
@@ -112,9 +117,49 @@ def noise(equation: Equation, exact: Guess | None, paths: Point) -> str:
     return "Z = ∇u σ(Z) has one solution"
 
 
+def hamiltonian(equation: Equation, exact: Guess | None, paths: Point) -> str:
+    """The term has a value at g, and σσ' + 2 ∂H/∂h is not negative there or at the solution."""
+    feature, has_g = equation.features["Hamiltonian"], "Stationary" not in equation.features
+    t, x = (paths[k][:-1].flatten(0, 1)[:: min(1 + equation.d**2 // 500, 200)] for k in "tx")
+    g = equation.terminal(x)
+    p, h = guessed(equation, t, x, g, is_whole=True)
+    if has_g and (lost := (g.isfinite() & ~feature.at(t, x, g, p, h).isfinite())[:, 0]).any():
+        raise Doubt(
+            f"the Hamiltonian's term is not finite at the derivatives of g, at x = "
+            f"{spelt(x[lost][0])}, so a solver has nowhere to start; bound the control, as by "
+            ".clamp(...), or round g off where it is flat or linear"
+        )
+    if h is None:
+        return "the term is finite at g"
+    # Autograd misses a kink of g, at which u bends the most.
+    step = (x.std(0) / 2 + x.abs().mean(0) / 20).diag()
+    bend = sum(equation.terminal(x[:, None] + side) - g[:, None] for side in (step, -step))[..., 0]
+    bend = (bend * (bend.abs() > 1e-9 * _size(g)) / step.diag() ** 2).nan_to_num(0, 0, 0)
+    h = h.where(h != 0, bend.diag_embed() if h.ndim > p.ndim else bend)
+    tried = [(g, p * has_g, h * has_g)]
+    with suppress(RuntimeError, TypeError):  # Autograd may not follow `exact`.
+        tried += [(exact(t, x), *feature.derivatives(partial(exact, t), x))] if exact else []
+    for y, p, h in tried:
+        by_h: Any = control(feature, t, x, y, p, h).by_h
+        sigma = equation.diffusion(t, x, y)
+        square, bulk = (feature.covariance(sigma, each, x) for each in (by_h, by_h.abs()))
+        if square.ndim > x.ndim:
+            size = bulk.diagonal(0, -2, -1).sqrt()[..., None]
+            unit = (square / (size * size.mT)).nan_to_num(0, 1, -1)
+            square, bulk = torch.linalg.eigvalsh(unit), 1
+        if (negative := (square < -1e-6 * bulk).any(-1)).any():
+            raise Doubt(
+                f"the Hamiltonian makes the equation ill-posed: σσ' + 2 ∂H/∂h is negative at x = "
+                f"{spelt(x[negative][0])}, as in a heat equation that runs backward, so no answer "
+                "can be trusted; check the sign of the term, which is added as f is"
+            )
+    return "the term is finite, and σσ' + 2 ∂H/∂h is nowhere negative on sample paths"
+
+
 def checks_for(equation: Equation) -> dict[str, Callable[[Equation, Any, Point], str]]:
     """By their names."""
     kinds = {distance: WALLS, wall: WALLS, obstacle: ["Obstacle"], noise: ["ImplicitNoise"]}
+    kinds[hamiltonian] = ["Hamiltonian"]
     return {each.__name__: each for each in kinds if equation.features.keys() & kinds[each]}
 
 
@@ -127,6 +172,14 @@ def _on_wall(equation: Equation, kind: str, paths: Point) -> tuple[Tensor, Tenso
     if not kept.any():
         raise Skip(f"no point on the wall of the {kind} was found")
     return t[kept], x[kept]
+
+
+def _is_reached(equation: Equation, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """Whether noise or drift carries X to these points of a `Boundary`. Else u need not meet it."""
+    normal = with_normal(equation.features["Boundary"].domain, x)[1]
+    noise = equation.diffusion(t, x, y).z(normal[:, None]).abs().amax(-1)
+    drift = equation.drift(t, x, y, y.new_zeros(*y.shape, equation.d))
+    return (noise > 1e-6 * _size(x)) | ((drift * normal).sum(-1, keepdim=True) < 0)
 
 
 def _require_smooth_fit(

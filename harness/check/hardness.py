@@ -58,7 +58,7 @@ def error_without_f(problem: Problem, points: np.ndarray, truth: np.ndarray) -> 
     """The relative L2 error of E g(X_T), by Monte Carlo, at up to 2,048 of the points.
 
     A problem with two forms is taken in the decoupled one, where f holds all that is not linear.
-    A path that stops has the wall's value for g.
+    A path that stops has the wall's value for g. A Hamiltonian is left out as f is.
     """
     problem = forms_of(problem)[-1]
     equation, exact = equation_of(problem), None
@@ -98,7 +98,7 @@ def spread_left(problem: Problem, points: np.ndarray) -> Measure:
         return _STATIONARY
     if equation.coupled and equation.m > _MOST_COMPONENTS:
         return Measure(missing="Y has too many components to follow so many paths")
-    equation = with_own_mean(equation, exact)
+    equation = with_own_mean(equation, exact).linearised()
     steps = math.ceil(_steps(problem, equation) / 2)
     count, generator = 4000, torch.Generator().manual_seed(0)
     x0 = torch.tensor(points[np.random.default_rng(0).integers(len(points), size=count)])
@@ -135,10 +135,9 @@ def _relative(problem: Problem, gaps: np.ndarray, truth: np.ndarray, points: int
 
 
 def _steps(problem: Problem, equation: Equation) -> int:
-    """One step is exact where b and sigma are constant, and there is no wall."""
-    if not (
-        equation.reads["drift"] or equation.reads["diffusion"] or distance_of(equation.features)
-    ):
+    """One step is exact where b and sigma are constant, with no wall and no jumps."""
+    reads = equation.reads["drift"] + equation.reads["diffusion"]
+    if not (reads or distance_of(equation.features) or "Jumps" in equation.features):
         return 1
     return max(_STEPS, problem.budget("paper").steps)
 

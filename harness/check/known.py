@@ -20,6 +20,8 @@ from harness.contracts.diffusion import Diagonal, Diffusion, Full, Scalar
 from harness.contracts.domains import Ball, Box
 from harness.contracts.equation import Equation
 from harness.contracts.features import Boundary, Feature, MeanField, Obstacle, Reflection
+from harness.contracts.hamiltonian import Hamiltonian
+from harness.contracts.jumps import Jumps
 from harness.contracts.probe import equation_of
 from harness.contracts.problem import Problem
 from harness.contracts.solver import Solution, Solver, Task
@@ -323,6 +325,150 @@ class SigmaOfZ(Known):
     exact = Known.exact
 
 
+class Jumping(Known):
+    """Half of what the jumps add comes from their mean, and half from their variance."""
+
+    name = "known_jumps"
+    kind = "jumps"
+
+    def features(self) -> list[Feature]:
+        return [Jumps(3.0, lambda t, x, e: x + torch.cat([e / 2, torch.full_like(e, 0.25)], -1))]
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return torch.full_like(y, 2 - 0.36 - 3 * 0.5)
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return x[..., :1].square() + x[..., 1:]
+
+    exact = Known.exact
+
+
+class JumpsAtARate(Known):
+    name = "known_jump_rate"
+    kind = "jumps with two marks, at a rate that reads t and x"
+
+    def features(self) -> list[Feature]:
+        return [Jumps(self._rate, lambda t, x, e: x + 0.25 + e / 8, marks=2)]
+
+    def _rate(self, t: Tensor, x: Tensor) -> Tensor:
+        return 1 + 6 * t + (x[..., :1] - x[..., 1:]).tanh()
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return 2 - self._rate(t, x) / 2
+
+    exact = Known.exact
+
+
+class JumpsToStop(AboveAnObstacle):
+    name = "known_jumps_obstacle"
+    kind = "jumps and an obstacle"
+
+    def features(self) -> list[Any]:
+        return [*super().features(), Jumps(4.0, lambda t, x, e: x + 0.2 + e / 10)]
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return torch.full_like(y, -1.6)
+
+    exact = AboveAnObstacle.exact
+
+
+class JumpsOut(Absorbed):
+    """Most jumps land far beyond the wall, where the value is not that on it."""
+
+    name = "known_jumps_boundary"
+    kind = "jumps across a boundary"
+
+    def features(self) -> list[Feature]:
+        jumps = Jumps(2.0, lambda t, x, e: x - (1 + e / 10) * constant(x, [1.0, 0.0]))
+        return [*super().features(), jumps]
+
+    drift, exact = Known.drift, Known.exact
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return torch.full_like(y, 4.0)
+
+
+class Uncertain(Known):
+    """The noise grows along the axis on which u is convex, and not along the other."""
+
+    name = "known_diagonal_hessian"
+    kind = "a Hamiltonian of the Hessian's diagonal"
+    gain: ClassVar[float] = 0.3
+
+    def features(self) -> list[Feature]:
+        return [Hamiltonian(self._term, "diagonal")]
+
+    def _term(self, t: Tensor, x: Tensor, y: Tensor, p: Tensor, h: Tensor) -> Tensor:
+        return self.gain * h.relu().sum(-1, keepdim=True)
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return torch.full_like(y, 2 - 2 * self.gain)
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return x[..., :1].square() - x[..., 1:].square()
+
+    exact = Known.exact
+
+
+class Correlated(Known):
+    name = "known_full_hessian"
+    kind = "a Hamiltonian of the gradient and the whole Hessian"
+
+    def features(self) -> list[Feature]:
+        return [Hamiltonian(lambda t, x, y, p, h: (h[..., 0, 1:].abs() + p[..., :1].square()) / 4)]
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return 1.5 - x[..., 1:].square()
+
+    def terminal(self, x: Tensor) -> Tensor:
+        return 2 * x[..., :1] * x[..., 1:]
+
+    exact = Known.exact
+
+
+class Noiseless(Known):
+    name = "known_noiseless_control"
+    kind = "a Hamiltonian of the gradient along a state with no noise"
+
+    def features(self) -> list[Feature]:
+        return [Hamiltonian(lambda t, x, y, p, h: -0.6 * p[..., 1:].square(), None)]
+
+    def diffusion(self, t: Tensor, x: Tensor, y: Tensor) -> Diffusion:
+        return Diagonal(constant(x, [0.6, 0.0]))
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return torch.full_like(y, 2.6)
+
+    exact = Known.exact
+
+
+class UncertainToStop(Uncertain):
+    name = "known_hessian_obstacle"
+    kind = "a Hamiltonian and an obstacle"
+    gain = 0.6
+
+    def features(self) -> list[Any]:
+        stop = Obstacle(lambda t, x: self.terminal(x) + 16 * t * (self.T - t))
+        return [stop, *super().features()]
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+        return torch.full_like(y, -2 * self.gain)
+
+    def exact(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.features()[0].payoff(t.clamp(min=self.T / 2), x)
+
+
+class UncertainToAWall(Uncertain):
+    name = "known_hessian_boundary"
+    kind = "a Hamiltonian and a boundary"
+    gain = 0.5
+
+    def features(self) -> list[Feature]:
+        return [*super().features(), Boundary(Box(-math.inf, [math.inf, 0.7]), self.exact)]
+
+    exact = Known.exact
+
+
 class Wide(Known):
     """Of the size of a real problem, to time a solver on."""
 
@@ -344,6 +490,8 @@ KNOWN: tuple[Known, ...] = (
 FEATURED: tuple[Known, ...] = (
     *(AboveAnObstacle(), OnDates(), Absorbed(), Reflected(), TwoWalls(), InABall(), Discounted()),
     *(Game(), SigmaOfZ()),
+    *(Jumping(), JumpsAtARate(), JumpsToStop(), JumpsOut()),
+    *(Uncertain(), Correlated(), Noiseless(), UncertainToStop(), UncertainToAWall()),
 )
 """Each is tried on the solvers that claim its features."""
 

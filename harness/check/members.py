@@ -37,6 +37,8 @@ _FEATURES = {
     **dict.fromkeys(("boundary", "barrier", "domain"), "Boundary(Box(0, 1), self.value)"),
     "reflection": "Reflection(Box(0, 1))",
     **dict.fromkeys(("mean_field", "statistics"), "MeanField(self.statistics)"),
+    **dict.fromkeys(("jump", "jumps", "land"), "Jumps(rate, self.land)"),
+    "hamiltonian": "Hamiltonian(self.hamiltonian)",
 }
 _FIXES = {
     "start": "the start point is what a method `start()` returns, and else the origin",
@@ -79,8 +81,6 @@ def _lost(problem: Problem, classes: list[type]) -> Iterator[str]:
 
 
 def _unused(name: str, member: Any, used: set[str]) -> str | None:
-    if name.lower() == "jumps":
-        return f"nothing calls `{name}`, so it has no effect; `features()` offers no jumps yet"
     if feature := _FEATURES.get(name.lower()):
         return (
             f"nothing calls `{name}`, so it is no part of the equation; `features()` adds one, as "

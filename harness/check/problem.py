@@ -83,6 +83,9 @@ class Checks:
     def call(self, name: str, point: Point) -> Tensor:
         """The coefficient `name`, with its shape checked."""
         point = point | {"x": point["x"].sin()} if name == "initial" else point  # It takes noise.
+        if name in ("land", "term"):
+            further = sample(self.problem, point["x"].shape[:-1])
+            point = {k: value.to(point["x"]) for k, value in further.items()} | point
         return call(
             self.problem, name, point, self.functions[name], letters_of(self.equation, name)
         )
@@ -98,17 +101,21 @@ class Checks:
         """t, x, y and z along Euler paths, in float64. The leading axes are time and path.
 
         Z is 0, and Y is the exact solution or else g. A path stops a step short of a wall.
+        Under a Hamiltonian it follows a guess of the control.
         """
         equation, generator = self.equation, torch.Generator().manual_seed(0)
         u = self.exact or (lambda t, x: equation.terminal(x))
-        paths, states = Stepper(equation, self._start_points(generator), u), list[Point]()
+        paths = Stepper(equation.linearised(), self._start_points(generator), u)
+        # A guessed noise may be large, and must not carry a wealth below 0 in one step.
+        is_guessed = getattr(equation.features.get("Hamiltonian"), "hessian", None)
+        states, most = list[Point](), 1 if is_guessed else torch.inf
         T = horizon(equation, paths.x)
         for n in range(1, _STEPS + 2):
             t, x = paths.t, paths.x.where(paths.alive, states[-1]["x"]) if states else paths.x
             states.append({"t": t, "x": x, "y": u(t, x), "z": paths.z})
             if n <= _STEPS:
                 normal = torch.randn(paths.x.shape, generator=generator, dtype=paths.x.dtype)
-                paths.step(T * (n / _STEPS), normal)
+                paths.step(T * (n / _STEPS), normal.clamp(-most, most))
         return {letter: torch.stack([state[letter] for state in states]) for letter in "txyz"}
 
     def pointwise(self) -> str:
@@ -116,7 +123,7 @@ class Checks:
         times = [1, _STEPS // 2, _STEPS - 1]
         batch = {letter: value[times, :5] for letter, value in self.paths.items()}
         moves = sample(self.problem, (len(times), 5))
-        batch |= {"y": batch["y"] * (1 + moves["y"] / 100), "z": moves["z"] / 100}
+        batch = moves | batch | {"y": batch["y"] * (1 + moves["y"] / 100), "z": moves["z"] / 100}
         for name in self.functions:
             together = self.at_each(name, batch)
             size = float(together.nan_to_num(0.0, 0.0, 0.0).abs().max())
@@ -182,6 +189,7 @@ class Checks:
     def finite(self, guesses: bool = True) -> str:
         """Each coefficient is finite where paths go; without `guesses`, those of t and x alone."""
         names = list(dict.fromkeys(["terminal", "drift", *self.functions]))
+        names = [name for name in names if name != "term"]  # It has a check of its own.
         if not guesses:
             if self.equation.coupled or "MeanField" in self.equation.features:
                 raise Skip("its paths depend on Y")

@@ -250,5 +250,9 @@ def refusal(method: Any, equation: Any) -> str | None:
     claims = claims if isinstance(claims, list | tuple | set) else [claims]
     claimed = [getattr(claim, "__name__", claim) for claim in claims]
     if lacking := [kind for kind in equation.features if kind not in claimed]:
-        return f"it does not handle the feature {' or '.join(lacking)}"
+        is_unfolded = "Hamiltonian" in lacking and not equation.features["Hamiltonian"].hessian
+        return f"it does not handle the feature {' or '.join(lacking)}" + is_unfolded * (
+            ", and the term is no part of the driver here, since Z does not give ∇u where sigma "
+            "is singular, or tiny beside the control"
+        )
     return method.skip(equation)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import torch
@@ -71,12 +72,14 @@ class Hamiltonian(Feature):
             p = _gradient(function(x), x, graph=bool(self.hessian))
             if not self.hessian:
                 return p, None
-            rows = torch.stack([_gradient(p[..., k::count], x) for k in range(count)], -2)
-        if self.hessian == "full" and count == d:
-            return p.detach(), (rows + rows.mT) / 2
-        axes = torch.arange(d, device=x.device)
-        diagonal = rows[..., axes % count, axes]
-        return p.detach(), diagonal.diag_embed() if self.hessian == "full" else diagonal
+            rows = (_gradient(p[..., k::count], x) for k in range(count))
+            if self.hessian == "full" and count == d:
+                h = torch.stack([*rows], -2)
+                return p.detach(), (h + h.mT) / 2
+            h = torch.zeros_like(x)
+            for k, row in enumerate(rows):
+                h[..., k::count] = row[..., k::count]
+        return p.detach(), h.diag_embed() if self.hessian == "full" else h
 
     def slopes(self, t: Tensor, x: Tensor, y: Tensor, p: Tensor, h: Tensor | None) -> Slopes:
         """Autograd does not follow them."""
@@ -122,10 +125,12 @@ def _gradient(value: Tensor, x: Tensor, graph: bool = False) -> Tensor:
     return torch.autograd.grad(value.sum(), x, None, True, graph, materialize_grads=True)[0]
 
 
-def guessed(equation: Equation, t: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor | None]:
+def guessed(
+    equation: Equation, t: Tensor, x: Tensor, y: Tensor, is_whole: bool = False
+) -> tuple[Tensor, Tensor | None]:
     """A first p and h: those of g, or where g is flat, those of the running cost that is left."""
     feature, left = equation.features["Hamiltonian"], min(equation.T, 1e100) - t
-    probes = None if equation.d <= _EXACT_UP_TO else _PROBES
+    probes = None if is_whole or equation.d <= _EXACT_UP_TO else _PROBES
     p, h = feature.derivatives(equation.terminal, x, probes)
     p, h = p.nan_to_num(0, 0, 0), h if h is None else h.nan_to_num(0, 0, 0)
     if not (is_flat := p == 0).any():
@@ -144,24 +149,31 @@ def guessed(equation: Equation, t: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor
     return p, h + is_flat * more_h.nan_to_num(0, 0, 0)
 
 
-def linearised(equation: Equation) -> Equation:
-    """As `Equation.linearised`."""
+def control(feature: Hamiltonian, t: Tensor, x: Tensor, y: Tensor, p: Tensor, h: Any) -> Slopes:
+    """The slopes; of two controls that tie, those of the one with more noise."""
+    if h is None:
+        return feature.slopes(t, x, y, p, h)
+    one = torch.ones_like(p).diag_embed() if h.ndim > p.ndim else torch.ones_like(p)
+    tie = one * (_TIE * h.abs() + torch.finfo(h.dtype).tiny ** 0.25)
+    # Not at h itself: there some terms, such as p² / h, have no value.
+    here, up, down = (feature.slopes(t, x, y, p, h + side * tie) for side in (0, 1, -1))
+    assert up.by_h is not None
+    assert down.by_h is not None
+    is_up = (up.by_h - down.by_h) * one > 0
+    is_up = is_up.any((-2, -1), keepdim=True) if h.ndim > p.ndim else is_up
+    is_known = here.value.isfinite().reshape(*p.shape[:-1], *[1] * (h.ndim - p.ndim + 1))
+    return here._replace(by_h=up.by_h.where(is_up, down.by_h).where(is_known, 0.0))
+
+
+def linearised(equation: Equation, u: Callable[..., Tensor] | None = None) -> Equation:
+    """As `Equation.linearised`; or with the control that is best for a function `u(t, x)`."""
     if not (feature := equation.features.get("Hamiltonian")):
         return equation
 
     def slopes(t: Tensor, x: Tensor, y: Tensor) -> Slopes:
         t, x, y = (each.detach() for each in (t, x, y))
-        p, h = guessed(equation, t, x, y)
-        if h is None:
-            return feature.slopes(t, x, y, p, h)
-        one = torch.ones_like(p).diag_embed() if h.ndim > p.ndim else torch.ones_like(p)
-        tie = one * (_TIE * h.abs() + torch.finfo(h.dtype).tiny ** 0.25)
-        # Not at h itself: there some terms, such as p² / h, have no value.
-        here, up, down = (feature.slopes(t, x, y, p, h + side * tie) for side in (0, 1, -1))
-        is_up = (up.by_h - down.by_h) * one > 0
-        is_up = is_up.any((-2, -1), keepdim=True) if h.ndim > p.ndim else is_up
-        is_known = here.value.isfinite().reshape(*p.shape[:-1], *[1] * (h.ndim - p.ndim + 1))
-        return here._replace(by_h=up.by_h.where(is_up, down.by_h).where(is_known, 0.0))
+        p, h = feature.derivatives(partial(u, t), x) if u else guessed(equation, t, x, y)
+        return control(feature, t, x, y, p, h)
 
     def diffusion(t: Tensor, x: Tensor, y: Tensor, *z: Tensor) -> Diffusion:
         sigma = equation.diffusion(t, x, y, *z)

@@ -14,6 +14,7 @@ from harness.contracts.features import features_of
 from harness.contracts.habits import habits_of
 from harness.contracts.probe import Point, _explained, exact_of, sample
 from harness.contracts.problem import Problem, Reference
+from harness.contracts.walls import WALLS
 from harness.errors import RequestError
 
 _REACHES = (1e-3, 0.03, 0.3, 1.0, 3.0, 10.0, 100.0)
@@ -32,6 +33,7 @@ class InitialValueProblem(Problem):
     """u_t = tr(D ∇²u) + F from u(0, x), with Y0 = u(T, x0). Every t is the user's own time.
 
     Subclass it as a `Problem`. A solver gets the backward equation of u(T - t, x).
+    `Jumps` and a `Hamiltonian` add their terms to the right-hand side.
     """
 
     def diffusivity(self, t: Tensor, x: Tensor) -> Any:
@@ -133,13 +135,13 @@ def _speeds(rate: Any, t: Tensor, x: Tensor, u: Tensor, p: Tensor, axes: tuple[i
 
 def _form_of(problem: InitialValueProblem) -> _Form:
     d, m, features = problem.d, problem.m, features_of(problem)
-    if others := set(features) - {"Boundary", "Reflection"}:
-        raise ValueError(f"an InitialValueProblem takes walls, but no {min(others)}; use Problem")
+    if others := set(features) - {*WALLS, "Jumps", "Hamiltonian"}:
+        raise ValueError(f"an InitialValueProblem takes no {min(others)}; use Problem")
     lead, point = (2, len(_REACHES), 1, 4), sample(problem, (2, len(_REACHES), 1, 4))
     start = point["x"].new_tensor(tuple(map(float, problem.start())))
     step = 10 * (point["x"] - start) * start.new_tensor(_REACHES).view(-1, 1, 1, 1)
     point["x"] = x = start + step * start.abs().clamp(min=1)
-    for wall in features.values():
+    for wall in (features[kind] for kind in WALLS if kind in features):
         point["x"] = x = x.where(wall.domain(x) > 0, start + 1e-6 * (x - start))  # type: ignore[attr-defined]
     t, u, p = point["t"], point["y"], point["z"]
     _tried(problem, "initial", point, "x", [(*lead, m)])
@@ -179,7 +181,8 @@ def _form_of(problem: InitialValueProblem) -> _Form:
     if differ(rate(t, x, u, p), rate(t, x, u, rest) + (p * speeds[..., None, :]).sum(-1)):
         raise ValueError(
             f"there is no diffusion along x[{carried[0]}], so rate must be linear in that "
-            "derivative, with one speed for all components of u; add a small diffusivity"
+            "derivative, with one speed for all components of u; add a small diffusivity, or "
+            "state that part as a Hamiltonian(term, hessian=None)"
         )
     plain = _speeds(rate, t, x, torch.full_like(u, 0.5), 0 * p, carried)
     return _Form(is_matrix, reads_z, carried, differ(speeds, plain))

@@ -12,6 +12,10 @@ from torch import Tensor
 from harness.contracts.constant import constant
 from harness.contracts.features import Feature
 
+NEGATIVE_RATE = (
+    "rate is {:.3g}{}, but a mean number of jumps in a unit of time is finite and never negative; "
+    "give 0 or more, as by .clamp(min=0), and let land say which way X jumps"
+)
 _MOST_MARKS = 20_000
 """Sobol' sequences have no more coordinates."""
 _WIDENING = {1: 2.6, 2: 1.9}
@@ -49,10 +53,7 @@ class Jumps(Feature):
                 "kinds of jump, add their rates, and let a further mark choose the kind"
             )
         if not 0 <= (number := float(rate)) < math.inf:
-            raise ValueError(
-                f"rate is the mean number of jumps in a unit of time, so it cannot be {number:g}; "
-                "give 0 or more, and let land say which way X jumps"
-            )
+            raise ValueError(NEGATIVE_RATE.format(number, ""))
         return replace(
             self, rate=lambda t, x: x.new_full((*x.shape[:-1], 1), number), marks=int(marks)
         )
@@ -76,16 +77,23 @@ class Jumps(Feature):
         """Where each x lands, (..., K, d), with its K marks, (..., K, marks)."""
         return self.land(*(v.unsqueeze(-2).expand(*e.shape[:-1], -1) for v in (t, x)), e)
 
-    def after(self, t: Tensor, x: Tensor, dt: Any, generator: torch.Generator) -> Tensor:
-        """x after all its jumps in a time `dt`, in which t and its other motion stand still."""
+    def after(
+        self, t: Tensor, x: Tensor, dt: Any, generator: torch.Generator, domain: Any = None
+    ) -> Tensor:
+        """x after all its jumps in a time `dt`, in which t and its other motion stand still.
+
+        With the `domain` of a `Boundary`, a point that has landed outside jumps no more.
+        """
         left = torch.zeros_like(x[..., :1]) + dt
-        for _ in range(_MOST_JUMPS):
+        for count in range(_MOST_JUMPS):
             wait = torch.empty_like(left).exponential_(generator=generator)
             left = left - wait / self.rate(t, x).clamp(min=0)
-            if not (jumps := left > 0).any():
+            # `land` is called once at least, since a run that never calls it fails.
+            if count and not (left > 0).any():
                 break
             e = x.new_empty(*x.shape[:-1], self.marks).normal_(generator=generator)
-            x = self.land(t, x, e).where(jumps, x)
+            x = self.land(t, x, e).where(left > 0, x)
+            left = left * (domain(x) >= 0) if domain else left
         return x
 
 

@@ -26,6 +26,7 @@ from harness.contracts.features import (
 )
 from harness.contracts.folding import folded
 from harness.contracts.habits import ComplexError, Habits, habits_of, torch_name, touched
+from harness.contracts.jumps import NEGATIVE_RATE
 from harness.contracts.placement import anywhere
 from harness.contracts.problem import Problem
 from harness.contracts.stepper import discount
@@ -48,7 +49,8 @@ def equation_of(problem: Problem) -> Equation:
     Its coefficients answer in the dtype and on the device of their arguments and leave those as
     they are, and its sigma is square, however the problem wrote them. Outside a domain they have
     the value, and the derivatives, of its nearest point; but the `value` of a `Boundary` is read
-    where a jump lands, and a jump across a `Reflection` lands on its wall.
+    where a jump lands, and a jump across a `Reflection` lands on its wall. A `Hamiltonian` is
+    folded into the driver if it can be.
     """
     equation = probe(problem)[0]
     point, other = (sample(problem, _lead(problem), seed) for seed in (0, 1))
@@ -67,11 +69,11 @@ def equation_of(problem: Problem) -> Equation:
                 f"{problem.name}: {name} depends on y or z, but the problem is not declared "
                 "coupled; add `coupled = True` to the class"
             )
-    return equation
+    return folded(equation, _start(problem))
 
 
 def probe(problem: Problem) -> tuple[Equation, dict[str, Habits]]:
-    """The equation, and the habits that it hides of each coefficient."""
+    """The equation, with nothing folded, and the habits that it hides of each coefficient."""
     declared, interior, reversal = features_of(problem), _interior(problem), _reversal(problem)
     point, other = (_inside(sample(problem, _lead(problem), seed), interior) for seed in (0, 1))
     noises, habits, values, reads, readers = problem.d, {}, {}, {}, []
@@ -117,11 +119,8 @@ def probe(problem: Problem) -> tuple[Equation, dict[str, Habits]]:
             noises = values[name].shape[-1] if isinstance(function(*arguments), Full) else noises
             if "z" in named and "z" not in letters:
                 _require_idle_z(problem, written, habits[name], here, noises)
-        if name == "rate" and (values[name] < 0).any():
-            raise RequestError(
-                f"{problem.name}: Jumps: rate is {values[name].min():.3g} near the start point, "
-                "but it is the mean number of jumps in a unit of time; clamp it at 0"
-            )
+        if name == "rate" and not reads[name] and (values[name] < 0).any():
+            raise RequestError(f"{problem.name}: {NEGATIVE_RATE.format(values[name].min(), '')}")
         if interior and name not in ("domain", "initial"):
             written, function = function, interior.confining(function, letters.index("x"))
             if name == "value" and "Jumps" in declared:
@@ -143,7 +142,7 @@ def probe(problem: Problem) -> tuple[Equation, dict[str, Habits]]:
         if kind != "ImplicitNoise" or "z" in reads["diffusion"]
     }
     if "Jumps" in features and not reads["rate"] and not values["rate"].any():
-        del features["Jumps"], reads["rate"], reads["land"]
+        del features["Jumps"], reads["rate"], reads["land"], habits["rate"], habits["land"]
     if is_game:
         if not readers:
             raise RequestError(
@@ -164,7 +163,6 @@ def probe(problem: Problem) -> tuple[Equation, dict[str, Habits]]:
     )
     equation = _squared(equation) if noises < problem.d else equation
     equation = reading(equation, "t", reversal) if reversal else equation
-    equation = folded(equation, _start(problem))
     if is_stationary and "Boundary" not in features and not discount(equation, _start(problem)):
         raise RequestError(
             f"{problem.name}: T is infinite, but nothing ends the paths or discounts their values, "
@@ -248,6 +246,7 @@ def call(
         raise RequestError(
             f"{where} returned shape {tuple(value.shape)} for x of shape {(*lead, d)}; it must be "
             f"{allowed[0]} (index from the last axis, and keep it with keepdim=True)"
+            + _usage(name, point)
         )
     return value
 
@@ -422,8 +421,22 @@ def _explained(problem: Problem, name: str, point: Point, function: Function, *g
         cause = " ".join(str(error).split())
         raise RequestError(
             f"{where} raised {type(error).__name__} on x of shape {tuple(point['x'].shape)}: "
-            f"{cause}{place(error)}"
+            f"{cause}{place(error)}{_usage(name, point)}"
         ) from error
+
+
+def _usage(name: str, point: Point) -> str:
+    """How those functions are called whose arguments are easily mistaken."""
+    if name == "land":
+        return "; land(t, x, e) gives the whole new state, as x + e does, and e is (..., marks)"
+    if name != "term":
+        return ""
+    h = [
+        "None, as hessian is",
+        "the Hessian's diagonal, (..., d), with the first entry h[..., :1]",
+        'the Hessian, (..., d, d), with the first entry h[..., 0, :1], or give hessian="diagonal"',
+    ][point["h"].ndim - point["t"].ndim + 1 if "h" in point else 0]
+    return f"; term(t, x, y, p, h) takes five arguments, where p is (..., d) and h is {h}"
 
 
 def _advice(error: Exception) -> str:

@@ -95,7 +95,9 @@ class Problem(Checked):
 
     def diffusion(self, t: Tensor, x: Tensor, y: Tensor) -> Diffusion:
         """sigma, as `Scalar`, `Diagonal` or `Full`."""
-        raise NotImplementedError("define diffusion(self, t, x, y)")
+        raise NotImplementedError(
+            "define diffusion(self, t, x, y); with no noise it is Scalar(0.0)"
+        )
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         """f, (..., m)."""

@@ -29,7 +29,8 @@ class Stepper:
     """Paths from `x`, (..., d), at the time `now`, which jump, stop at a wall and are reflected.
 
     `u` and `z` give Y and Z from (t, x), and are asked only when needed. Without them those are 0.
-    For a game, give it one player's equation, such as that of `with_own_mean`.
+    For a game, give it one player's equation, such as that of `with_own_mean`. A Hamiltonian
+    moves no path until the equation is `linearised`.
     """
 
     def __init__(
@@ -92,7 +93,8 @@ class Stepper:
         if boundary := equation.features.get("Boundary"):
             x = self._stop(boundary.domain, x, sigma, dt)
         if jumps := equation.features.get("Jumps"):
-            x = jumps.after(self.t, x, dt * self.alive, self._generator)
+            domain = boundary and boundary.domain
+            x = jumps.after(self.t, x, dt * self.alive, self._generator, domain)
             if boundary:
                 is_out = self.alive & (boundary.domain(x) < 0)
                 self.stopped_at = self.stopped_at.masked_fill(is_out, self.now + dt / 2)
@@ -175,5 +177,9 @@ def horizon(equation: Equation, points: Any) -> float:
         paths.step(time, torch.randn(x.shape, generator=generator, dtype=x.dtype))
         if paths.alive.double().mean() <= _LEFT:
             return time
+        # Each jump costs, so where the last paths seem to have escaped, they are left.
+        jumps, met = equation.features.get("Jumps"), paths.stopped_at.nan_to_num(posinf=0).max()
+        if jumps and time > 16 * met > 0 and time * jumps.rate(paths.t, paths.x).max() > 100:
+            break
     # With no discount, too, some paths may never meet the wall.
     return last if rate else float(paths.stopped_at.nan_to_num(posinf=0).max()) or 1.0

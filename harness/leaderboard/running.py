@@ -28,7 +28,7 @@ from harness.plan.forecast import CORE_SPEED
 from harness.plan.planner import Planner, applicable_form
 from harness.plan.runs import Plan
 from harness.plan.starts import starts_of
-from harness.plugins.fingerprint import code_of, with_state
+from harness.plugins.fingerprint import code_of, problem_code, with_state
 from harness.plugins.places import ours_first
 from harness.plugins.registry import Registry
 from harness.plugins.values import configure, duration, written
@@ -223,10 +223,9 @@ class Contest:
         """As it is in the files now."""
         with ours_first():
             if kind == "problem_code":
-                plugin = self._problems[name]
-            else:
-                plugin = configure(self._registry.solver(name), {}, "setting")
-            return with_state(code_of(type(plugin)), plugin)
+                return problem_code(self._problems[name])
+            solver = configure(self._registry.solver(name), {}, "setting")
+            return with_state(code_of(type(solver)), solver)
 
     def _check_codes(self, active: Sequence[_Climb]) -> None:
         """A process goes on with the code that it has imported, whatever the files now say."""

@@ -21,7 +21,7 @@ from harness.plan import grids
 from harness.plan.runs import Case, Plan, PlannedProblem, Run
 from harness.plan.starts import check_points, starts_of
 from harness.plugins.coefficients import Coefficients
-from harness.plugins.fingerprint import code_of, with_state
+from harness.plugins.fingerprint import code_of, problem_code, with_state
 from harness.plugins.registry import Registry, checked_name
 from harness.plugins.solving import Evaluations, chunk_size
 from harness.plugins.sources import watching_data
@@ -309,7 +309,7 @@ def _planned(request: Request, problem: Problem, defaults: dict[str, Any]) -> Pl
         starts=starts,
         scored=scored,
         values=Coefficients(equation, starts.points),  # First, since it may read data files.
-        code=with_state(code_of(type(problem)), problem),
+        code=problem_code(problem),
         general=request.reference == "auto",
     )
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from harness.contracts.budget import Budget
 from harness.contracts.equation import Equation, functions_of
+from harness.contracts.features import features_of
 from harness.contracts.problem import Problem
 from harness.contracts.solver import Solver
 from harness.contracts.stiffness import stable_steps
@@ -64,7 +65,7 @@ class PlannedProblem:
     def about(self) -> dict[str, str]:
         """Its docstring, and the source of a user's own coefficients."""
         cls, sources = type(self.instance), []
-        names = list(functions_of(self.equation)) + ["features"] * bool(self.equation.features)
+        names = list(functions_of(self.equation)) + ["features"] * bool(features_of(self.instance))
         for name in dict.fromkeys(["drift", *names]):
             with suppress(OSError, TypeError, AttributeError):
                 method = getattr(cls, name)

@@ -71,7 +71,7 @@ def _nearby(equation: Equation, points: np.ndarray) -> tuple[np.ndarray, np.ndar
     arrays, x0 = equation.numpy(), np.repeat(points[:, None], _PATHS, axis=1)
     T = horizon(equation, points)
     dw = np.random.default_rng(0).normal(size=x0.shape) * T**0.5
-    x = x0 + arrays.noise(0.0, x0, arrays.terminal(x0), dw)
+    x = x0 + arrays.linearised().noise(0.0, x0, arrays.terminal(x0), dw)
     g = arrays.terminal(x)
     f = T * arrays.driver(T / 2, x, g, 0.0)
     for name, function in (("Boundary", "value"), ("Obstacle", "payoff")):
@@ -117,6 +117,8 @@ def _place(name: str, arguments: dict[str, Tensor], value: Tensor) -> str:
         return f"the solver's own values were not finite when it called {name} at {at}; {_ADVICE}"
     if max(float(tensor[row].abs().max()) for tensor in given.values()) > 1e8:
         return f"{name} first gave no number at {at}, where the values had blown up; {_ADVICE}"
+    if name == "term":
+        return f"term first gave no number at {at}; a fit tries any p and h, so bound the control"
     return (
         f"{name} first gave no number at {at}; a time step can leave its domain, so clamp its "
         "arguments to that"

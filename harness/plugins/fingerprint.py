@@ -29,6 +29,7 @@ import numpy as np
 import torch
 
 from harness.contracts import survey
+from harness.contracts.features import features_of
 from harness.contracts.problem import Problem
 from harness.contracts.solver import Solver
 from harness.plugins.places import is_installed, is_library, root_of, top
@@ -39,6 +40,7 @@ _LIBRARIES = {"harness", "numpy", "scipy", "torch", *sys.stdlib_module_names}
 _ATOMS = (type(None), bool, int, float, complex, str, range, slice, PurePath)
 _GLOBAL_GENERATORS = (random._inst, np.random.mtrand._rand, torch.default_generator)
 """Their state differs in every process, and each distribution of SciPy holds one."""
+_FEATURE_FILES = {"Jumps": "jumps.py", "Hamiltonian": "hamiltonian.py"}
 
 
 def module_digest(module: ModuleType, *, references: bool = False) -> str:
@@ -70,6 +72,14 @@ def code_of(cls: type, references: bool = False) -> str:
     mark = Fingerprint(cls, references=references)
     data = data_of([cls.__module__, *mark.loose, *mark.modules()])
     return digest([mark.value, data]) if data else mark.value
+
+
+def problem_code(problem: Problem, references: bool = False) -> str:
+    """Also of the harness's code for its features, which methods call as they do the survey."""
+    code = with_state(code_of(type(problem), references), problem)
+    names = [name for kind, name in _FEATURE_FILES.items() if kind in features_of(problem)]
+    files = map(Path(survey.__file__).parent.with_name, [*names, "folding.py"])
+    return digest([code, *(text_digest(file.read_bytes()) for file in files)]) if names else code
 
 
 def with_state(code: str, plugin: Any) -> str:

@@ -106,9 +106,12 @@ def _times(functions: Functions, T: float) -> list[float]:
 def _states(
     u: Exact, equation: Equation, x: Tensor, times: list[float], T: float
 ) -> Iterator[tuple[Tensor, Stepper]]:
-    """t and the true process at each of `times`. Every run gets the same noise."""
+    """t and the true process at each of `times`. Every run gets the same noise.
+
+    Under a Hamiltonian the paths follow the first guess of the control.
+    """
     normal = partial(torch.randn, generator=torch.Generator().manual_seed(0), dtype=x.dtype)
-    paths = Stepper(equation, x, u, partial(_exact_z, u, equation))
+    paths = Stepper(equation.linearised(), x, u, partial(_exact_z, u, equation))
     for time in times:
         steps = math.ceil(STEPS * (time - paths.now) / T - 1e-3)
         for until in np.linspace(paths.now, time, steps + 1)[1:].tolist():

@@ -19,7 +19,7 @@ from harness.contracts.probe import equation_of
 from harness.contracts.problem import Problem, Reference
 from harness.errors import RequestError, one_line, to_stderr
 from harness.plugins.coefficients import Coefficients
-from harness.plugins.fingerprint import code_of, with_state
+from harness.plugins.fingerprint import code_of, problem_code
 from harness.plugins.shipping import Shipped
 from harness.plugins.sources import watching_data
 from harness.plugins.syntax import digest
@@ -67,8 +67,7 @@ class Referencing:
             with suppress(RequestError):  # The forms of a problem share its reference.
                 if (form := forms_of(problem)[0]).coupled != problem.coupled:
                     first = Coefficients(equation_of(form), points)
-        code = [code_of(type(each), references=True) for each in (problem, *methods)]
-        code[0] = with_state(code[0], problem)
+        code = [problem_code(problem, True), *(code_of(type(each), True) for each in methods)]
         self.name = digest([problem.name, params, points_digest(points), first.digest, *code], 24)
         self.label = f"the reference of {problem.name}"
         self._is_empty = not (methods or has_truth(problem))

@@ -1,13 +1,12 @@
 """One look at an equation, before anything solves it. It reads the coefficients alone."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
-from harness.contracts.hamiltonian import guessed
+from harness.contracts.folding import as_a_source
 from harness.contracts.stepper import horizon
 from harness.contracts.survey.changes import Change, Scans
 from harness.contracts.survey.paths import roam
@@ -69,38 +68,6 @@ def _is_real(change: Change, depth: float) -> bool:
     return depth >= 0 and (depth > 2 * change.width or change.strength > _AT_A_WALL)
 
 
-def _as_a_source(equation: Any, points: np.ndarray) -> Any:
-    """With the rate of any jumps, and a Hamiltonian at one p and h, in the driver.
-
-    So their pulses, peaks and growth in y show as the driver's do.
-    """
-    jumps, term = (equation.features.get(kind) for kind in ("Jumps", "Hamiltonian"))
-    if not (jumps or term):
-        return equation
-    x0 = torch.tensor(points[:1])
-    g, letters = equation.terminal(x0).nan_to_num(), equation.reads["driver"]
-    letters += equation.reads.get("term", "") + "t" * ("t" in equation.reads.get("rate", ""))
-    if term:
-        p, h = guessed(equation, 0 * g, x0, g)
-        # Where g is flat the term would vanish, and show nothing.
-        unit = (g.abs() + 1) / (x0.abs() + 1)
-        own = (-unit / (x0.abs() + 1))[0]
-        own = own.diag() if term.hessian == "full" else own
-        p, h = p[0] if p.any() else unit[0], h[0] if h is not None and h.any() else own
-
-    def driver(t: Any, x: Any, y: Any, z: Any) -> Any:
-        f, lead = equation.driver(t, x, y, z), x.shape[:-1]
-        if jumps:
-            f = f + (g.abs() + 1) * jumps.rate(t, x0.expand_as(x))
-        if term:
-            at = (each.expand(*lead, *each.shape) for each in (p, h))
-            f = f + term.at(t, x, y, *at).nan_to_num(0, 0, 0)
-        return f
-
-    reads = {**equation.reads, "driver": "".join(k for k in "txyz" if k in letters)}
-    return replace(equation, driver=driver, reads=reads)
-
-
 def survey(equation: Any, points: np.ndarray) -> Survey:
     """Of an `Equation`, from the start `points`, (P, d)."""
     # Far from the paths a coefficient may overflow, or leave its domain.
@@ -108,7 +75,7 @@ def survey(equation: Any, points: np.ndarray) -> Survey:
         T = horizon(equation, points)
         reader, scanned = (
             Reader(equation.linearised(), T),
-            Reader(_as_a_source(equation, points), T),
+            Reader(as_a_source(equation, points), T),
         )
         paths = roam(reader, points, np.zeros(0))
         scanned.noise(0.0, points[[0, 0]], 0.0, 0.0)  # Shows what a point costs.
@@ -140,5 +107,5 @@ def survey(equation: Any, points: np.ndarray) -> Survey:
             times=times,
             in_time=in_time,
             in_space=in_space,
-            moves=region.moves or forces,
+            moves=region.moves or forces or "Hamiltonian" in equation.features,
         )
