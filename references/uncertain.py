@@ -23,7 +23,7 @@ def spread(
     variances: tuple[float, float],
     T: float,
     prices: np.ndarray,
-    aim: float = 2e-6,
+    aim: float = 5e-6,
 ) -> Estimate:
     """At `prices`, (P, 1), for (S - lower strike)⁺ - (S - upper strike)⁺ and no interest."""
     if not prices.min() > 0:
@@ -46,7 +46,7 @@ def spread(
     first = width / (2 * math.ceil(8 * width / deviation))
     spacings = [
         h
-        for h in first / 2.0 ** np.arange(5)
+        for h in first / 2.0 ** np.arange(7)
         if (width + 2 * reach) / h * (deviation / h) ** 2 / COURANT < MOST_NODES
     ]
     if len(spacings) < 2:

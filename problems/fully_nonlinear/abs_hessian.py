@@ -26,7 +26,7 @@ class AbsHessian(Problem):
     """
 
     name = "abs_hessian"
-    citation = "after J. Han, W. Hu, J. Long, Y. Zhao"
+    citation = "after J. Han, W. Hu, J. Long, Y. Zhao, arXiv:2409.08526"
 
     d: int = 100
     T: float = 1.0

@@ -22,7 +22,7 @@ class OutperformerSpread(Spread):
     """
 
     name = "outperformer_spread"
-    citation = "J. Guyon, P. Henry-Labordère, Journal of Computational Finance 14 (2011)"
+    citation = "after J. Guyon, P. Henry-Labordère, on the uncertain volatility model"
     d = 2
 
     T: float = 1.0

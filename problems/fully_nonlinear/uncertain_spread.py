@@ -19,7 +19,7 @@ class UncertainSpread(Spread):
     """
 
     name = "uncertain_spread"
-    citation = "J. Guyon, P. Henry-Labordère, Journal of Computational Finance 14 (2011)"
+    citation = "after J. Guyon, P. Henry-Labordère, on the uncertain volatility model"
     d = 1
 
     T: float = 1.0

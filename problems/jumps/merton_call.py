@@ -15,10 +15,7 @@ class MertonCall(Call):
     """
 
     name = "merton_call"
-    citation = (
-        "R. Merton, Journal of Financial Economics 3 (1976), with the constants of Y. d'Halluin, "
-        "P. Forsyth, K. Vetzal, IMA Journal of Numerical Analysis 25 (2005)"
-    )
+    citation = "after R. Merton, Journal of Financial Economics 3 (1976)"
     positive = ("spot", "strike", "vol")
 
     T: float = 0.25

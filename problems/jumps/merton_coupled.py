@@ -16,10 +16,7 @@ class MertonCoupled(Call):
     """
 
     name = "merton_coupled"
-    citation = (
-        "C. Alasseur, Z. Bensaid, R. Dumitrescu, X. Warin, Deep learning algorithms for FBSDEs "
-        "with jumps: applications to option pricing and a MFG model for smart grids"
-    )
+    citation = "C. Alasseur, Z. Bensaid, R. Dumitrescu, X. Warin, arXiv:2401.03245"
     coupled = True
     positive = ("spot", "strike", "vol")
 

@@ -20,7 +20,7 @@ class MertonPut(OneShare, Option):
     """
 
     name = "merton_put"
-    citation = "Y. d'Halluin, P. Forsyth, G. Labahn, Numerische Mathematik 97 (2004)"
+    citation = "after Y. d'Halluin, P. Forsyth, G. Labahn, Numerische Mathematik 97 (2004)"
     positive = ("spot", "strike", "vol", "dates")
 
     T: float = 0.25
