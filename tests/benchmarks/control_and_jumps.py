@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy import integrate, linalg
-from scipy.stats import norm
+from scipy.stats import norm, poisson
 
 from harness import (
     Boundary,
@@ -122,6 +122,42 @@ def consumption():
 @case
 def consumption_for_ever():
     return _consumption(math.inf)
+
+
+@case
+def kelly():
+    """The logarithm of a wealth of 50,000, of which at most 1.5 times may be held."""
+
+    def term(t, x, y, p, h):
+        held = torch.minimum((-0.08 * p / (0.04 * h)).clamp(min=0), 1.5 * x)
+        return 0.08 * held * p + 0.02 * held**2 * h
+
+    problem = posed([5e4], 10.0, [Hamiltonian(term, "diagonal")], lambda x: (x / 5e4).log())
+    return problem, 10 * (0.08 * 1.5 - 0.02 * 1.5**2)
+
+
+@case
+def market_maker():
+    """Avellaneda and Stoikov's quotes, with a continuous inventory whose noise they control."""
+
+    def term(t, x, y, p, h):
+        return (5 * (p + h / 2).exp() + 5 * (-p + h / 2).exp()) / math.e
+
+    def slope(_, u):
+        padded = np.pad(u, 1, "reflect", reflect_type="odd")
+        p, h = (padded[2:] - padded[:-2]) / 0.2, np.diff(padded, 2) / 0.01
+        return 10 / math.e * np.cosh(p) * np.exp(h / 2) - 0.05 * nodes**2
+
+    nodes = np.linspace(-12, 12, 241)
+    problem = posed(
+        [2.0],
+        1.0,
+        [Hamiltonian(term, "diagonal")],
+        lambda x: -0.05 * x**2,
+        f=lambda x, y: -0.05 * x**2,
+    )
+    path = integrate.solve_ivp(slope, (0, 1), -0.05 * nodes**2, "LSODA", rtol=1e-10, atol=1e-12)
+    return problem, path.y[140, -1]
 
 
 @case
@@ -313,6 +349,22 @@ def uncertain_jumps():
 
 
 @case
+def catastrophe():
+    """A rare loss of 20 deviations carries nearly all of a stop-loss premium."""
+    problem = posed(
+        [0.0],
+        1.0,
+        [Jumps(0.002, lambda t, x, e: x + 20 + 3 * e)],
+        lambda x: (x - 4).clamp(min=0),
+        sigma=lambda x: constant(x, [1.0]),
+    )
+    n = np.arange(6)
+    mean, deviation = 20 * n - 4, np.sqrt(1 + 9 * n)
+    given = mean * norm.cdf(mean / deviation) + deviation * norm.pdf(mean / deviation)
+    return problem, poisson.pmf(n, 0.002) @ given
+
+
+@case
 def hawkes():
     """An intensity that each jump raises, with no other noise. u is exp(a + b x)."""
     problem = posed(
@@ -388,9 +440,7 @@ def six_marks():
         sigma=lambda x: constant(x, [0.3] * 6),
     )
     given = [np.prod(1 + (0.09 + n * sizes**2) / 4) ** -0.5 for n in range(30)]
-    return problem, sum(
-        math.exp(-1.5) * 1.5**n / math.factorial(n) * u for n, u in enumerate(given)
-    )
+    return problem, poisson.pmf(range(30), 1.5) @ given
 
 
 def row(solver, problem, truth, seed, effort):

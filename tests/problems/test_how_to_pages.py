@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,17 @@ import pytest
 import torch
 from scipy.interpolate import CubicSpline
 
+import harness
 from harness.contracts.probe import equation_of
 from references import merton
 
 pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def _in_this_process(monkeypatch):
+    """A worker would take as long to start as to solve."""
+    monkeypatch.setattr(harness, "solve", partial(harness.solve, jobs=0))
 
 
 def followed(name):
