@@ -106,7 +106,7 @@ def approach_to(equation: Equation, origins: Tensor, cells: int, links: bool = T
     variables, floors = Variables(equation), Floors(*[torch.zeros_like(start[0])] * 3)
     # These read the coefficients far from the paths, where a table may end.
     with suppress(*OUT_OF_RANGE):
-        found = floors_of(equation.linearised(), start[0])
+        found = floors_of(equation, start[0])
         floors = jumps.uncrossed(equation, found, sample_of(survey, variables, start)[1])
     with suppress(*OUT_OF_RANGE):
         variables, floors = variables_for(equation, survey, start, floors, links)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from harness import Equation
+from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.terminal import variances
 
 MOST_AXES = 200  # Each axis is searched by itself, at a cost of d² in all.
@@ -37,6 +38,7 @@ def floors_of(equation: Equation, start: Tensor) -> Floors:
     Newton's method on V / V', where V is the variance, finds the zero of a power in one step.
     """
     d, none = equation.d, torch.zeros_like(start)
+    is_guessed, equation = reads_hessian(equation), equation.linearised()
     if "x" not in equation.reads["diffusion"] or d > MOST_AXES:
         return Floors(none, none, none)
     t, y = start.new_full((d, 1), equation.T / 2), equation.terminal(start[None]).expand(d, -1)
@@ -66,4 +68,7 @@ def floors_of(equation: Equation, start: Tensor) -> Floors:
     push = side * equation.drift(t, on_axes(edge), y, y.new_zeros(*y.shape, d)).diagonal()
     vanishes = variance(edge) < 1e-3 * variance(start)
     is_found &= vanishes & (push * equation.T > -1e-4 * reach.abs())
+    if is_guessed:  # The true control may cross a zero of the guessed one, unless g ends there.
+        beyond = equation.terminal(on_axes(level - 1e-3 * reach))[:, 0]
+        is_found &= (level == 0) | ~beyond.isfinite()
     return Floors(level, side * is_found, torch.where(is_found, power, 0.0))

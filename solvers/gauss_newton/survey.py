@@ -183,7 +183,13 @@ def survey(
     f = approach.weights(t, x) * equation.driver(t, x, g, z)
     if term := equation.features.get("Hamiltonian"):  # It may hold the running cost.
         shape = (equation.d,) * (1 + (term.hessian == "full"))
-        f = f + finite(term.at(t, x, g, z[:, 0], x.new_zeros(()).expand(len(x), *shape)))
+        cost = term.at(t, x, g, z[:, 0], x.new_zeros(()).expand(len(x), *shape))
+        if not (smooth or cost.isfinite().any()):
+            raise NotFiniteError(
+                "The Hamiltonian has no value for a constant u, from which the fit starts where g "
+                "has kinks or many coordinates that interact; bound the control, or smooth g."
+            )
+        f = f + finite(cost)
     if smooth:
         kappa, output = _terminal_layer(found, size)
         base.weights["layer"].fill_(math.log(kappa))

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from harness.contracts.survey import Survey
 
 WIDE = 0.6  # From this standard deviation of its logarithm on, a price is too skewed for a network.
+STRAIGHTER = 0.01  # Any price is logged if g is then this much nearer to a function of one sum.
 TAIL, FAR = (
     10,
     (8, 16),
@@ -90,7 +91,11 @@ def variables_for(
     if floors.side.any():
         sigma = equation.linearised().diffusion(0 * start[:, :1], start, equation.terminal(start))
         spread = (equation.T * variances(sigma, start)[0, 0]).sqrt() / (start[0] - floors.level)
-        if (logged := (floors.power >= PROPORTIONAL) & (spread.abs() > WIDE)).any():
+        # A control that is a share of wealth is no more than a constant in the logarithm.
+        plain, in_logs = _bends(equation, sample_of(survey, variables, start)[1], floors)
+        is_share = bool(reads_hessian(equation)) and not plain < STRAIGHTER * in_logs
+        wide = 0.0 if is_share or in_logs < STRAIGHTER * plain else WIDE
+        if (logged := (floors.power >= PROPORTIONAL) & (spread.abs() > wide)).any():
             variables = variables.then(Logarithms(equation, floors.level, floors.side * logged))
             floors = floors.without(logged)
     t, x = sample_of(survey, variables, start)
@@ -108,6 +113,20 @@ def variables_for(
             ends = variables.inner(start.new_tensor(survey.x[-1]))
             variables = variables.then(_numeraire(variables, survey, start, ends))
     return variables, floors
+
+
+def _bends(equation: Equation, x: Tensor, floors: Floors) -> list[float]:
+    """How far g is from a function of one sum of the coordinates, and of one of their logarithms.
+
+    That is the share of its gradients at the points x that lies off their main direction.
+    """
+    gradient = finite(with_jacobian(equation.terminal, x)[1][:, 0])
+    shares = []
+    for slope in (1.0, torch.where(floors.power >= PROPORTIONAL, x - floors.level, 1.0)):
+        rows = finite(gradient * slope / (gradient * slope).norm(dim=1, keepdim=True))
+        sizes = torch.linalg.svdvals(rows).square()
+        shares.append(float(finite(sizes[1:].sum() / sizes.sum())) + 1e-9)
+    return shares
 
 
 def _utility(variables: Variables, survey: "Survey", like: Tensor) -> Link | None:
