@@ -10,15 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from harness import Budget, Equation, MeanField, Obstacle, Reflection, Solution, Task
+from harness import Budget, Equation, Jumps, MeanField, Obstacle, Reflection, Solution, Task
+from solvers.single.jumping import between_jumps, flow_with_jumps, given_a_jump
 from solvers.single.network import Network
 from solvers.single.training import RESUMED, Descent, PinnedNetwork, steps_at
-from solvers.single.within import flow_within, is_reflected, step_within
+from solvers.single.within import flow_within, is_one_step_exact, step_within
 from solvers.toolkit import games
 from solvers.toolkit.calculus import mean_square, with_jacobian
 from solvers.toolkit.dates import Grid, steps_for_dates
 from solvers.toolkit.players import Player, starts
-from solvers.toolkit.sampling import blank, drift_steps, has_constant_coefficients
+from solvers.toolkit.sampling import blank, drift_steps
 from solvers.toolkit.seeds import normal
 from solvers.toolkit.stacked import NEEDS_DECOUPLED
 
@@ -37,11 +38,12 @@ class DeepSplitting(PinnedNetwork):
     """Goes back from V_N = g, and fits each V_n to an explicit step from V_{n+1}."""
 
     name = "deep_splitting"
-    handles = (Obstacle, Reflection, MeanField)
+    handles = (Obstacle, Reflection, MeanField, Jumps)
     stacks_seeds = True
     citation = (
         "C. Beck, S. Becker, P. Cheridito, A. Jentzen, A. Neufeld, Deep splitting method for "
-        "parabolic PDEs, arXiv:1907.03452"
+        "parabolic PDEs, arXiv:1907.03452; with jumps, R. Frey, V. Köck, Deep neural network "
+        "algorithms for parabolic PIDEs and applications in insurance and finance, arXiv:2109.11403"
     )
 
     rate: float = 0.03
@@ -112,11 +114,16 @@ class DeepSplitting(PinnedNetwork):
         equation, time = task.equation, grid.times[n]
         t = task.x0.new_full((POOL, len(task.x0), task.budget.batch, 1), time)
         stable = math.ceil(drift_steps(equation, task.budget) * time / equation.T)
-        is_exact = has_constant_coefficients(equation) and not is_reflected(equation)
-        steps = 1 if is_exact else max(COARSE, stable)
+        steps = 1 if is_one_step_exact(equation) else max(COARSE, stable)
         while True:
-            x0 = torch.stack([starts(task, task.budget.batch) for _ in range(POOL)])
-            x = flow_within(task, 0 * t, x0, t, normal(task, steps, *x0.shape)) if n else x0
+            x = torch.stack([starts(task, task.budget.batch) for _ in range(POOL)])
+            if n:
+                path = task, 0 * t, x, t, normal(task, steps, *x.shape)
+                x = (
+                    flow_with_jumps(*path)[0]
+                    if "Jumps" in equation.features
+                    else flow_within(*path)
+                )
             yield t, x, self.targets(task, grid, n, later, x, normal(task, *x.shape)).mean(0)
 
     @torch.no_grad()
@@ -125,13 +132,24 @@ class DeepSplitting(PinnedNetwork):
     ) -> Tensor:
         """V + f(t, X, V, D_x V sigma) dt one step on from (t_n, x), under dW and under -dW.
 
-        V is `later`, or g if that is None. On a date of exercise it is at least the payoff.
+        Under jumps it is the mean of a step with none and a step with some, by their chances. That
+        has the expectation of a plain step, and far less noise where jumps are rare.
         """
         equation, (now, then) = task.equation, grid.times[n : n + 2]
         t, dt = torch.full_like(x[..., :1], now), then - now
         dw = math.sqrt(dt) * torch.stack([noise, -noise])
-        x = step_within(task, t, x, *blank(equation, x), dw, dt).x
-        t = (t + dt).expand(2, *t.shape)
+        target = partial(self.target, equation, grid, n, later, (t + dt).expand(2, *t.shape))
+        if "Jumps" not in equation.features:
+            return target(step_within(task, t, x, *blank(equation, x), dw, dt).x)
+        x = between_jumps(task, t, x, dw, dt)
+        landed, chance = given_a_jump(task, (t + dt / 2).expand(2, *t.shape), x, dt)
+        return target(x).lerp(target(landed), chance)
+
+    def target(
+        self, equation: Equation, grid: Grid, n: int, later: Network | None, t: Tensor, x: Tensor
+    ) -> Tensor:
+        """V + f dt at t_(n+1). V is `later`, or else g. On a date it is at least the payoff."""
+        dt = grid.times[n + 1] - grid.times[n]
         if later is None:
             v, gradient = with_jacobian(equation.terminal, x)
             z = equation.diffusion(t, x, v).z(gradient)

@@ -9,16 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from harness import Budget, Equation, Reflection, Solution, Solver, Task
+from harness import Budget, Equation, Jumps, Reflection, Solution, Solver, Task
+from solvers.single.jumping import flow_with_jumps, mean_jumps
 from solvers.single.training import steps_at
-from solvers.single.within import flow_within, is_reflected
-from solvers.toolkit.sampling import (
-    blank,
-    flow,
-    fractions,
-    has_constant_coefficients,
-    weighted_flow,
-)
+from solvers.single.within import flow_within, is_one_step_exact, is_reflected
+from solvers.toolkit.sampling import blank, flow, fractions, weighted_flow
 from solvers.toolkit.seeds import normal
 from solvers.toolkit.sigma import has_a_matrix_at_each_point
 from solvers.toolkit.stacked import NEEDS_DECOUPLED
@@ -28,6 +23,8 @@ PIECE = 2**19
 FEWEST_COPIES = 8
 REFLECTED_COST = 8
 """About how many plain steps take the time of a reflected one."""
+JUMP_COST = 2
+"""And of a jump with the step after it."""
 SHORTEST = 1e-7
 """The shortest path, as a share of T. The weights grow as one over its root."""
 UNSETTLED = (
@@ -53,9 +50,11 @@ class MultilevelPicard(Solver):
         "S. Becker, R. Braunwarth, M. Hutzenthaler, A. Jentzen, P. von Wurstemberger, Numerical "
         "simulations for full history recursive multilevel Picard approximations for systems of "
         "high-dimensional partial differential equations, Communications in Computational "
-        "Physics 28 (2020)"
+        "Physics 28 (2020); with jumps, A. Neufeld, S. Wu, Multilevel Picard approximation "
+        "algorithm for semilinear partial integro-differential equations and its complexity "
+        "analysis, arXiv:2205.09639"
     )
-    handles = (Reflection,)
+    handles = (Reflection, Jumps)
     stacked = True
 
     levels: int | None = None
@@ -76,9 +75,10 @@ class MultilevelPicard(Solver):
         """The largest n = M that the effort pays for, then a larger M, then more copies."""
         # About the time that the budget's updates take. A path costs as much as d + 20 numbers.
         settings, paths = {}, effort * budget.updates * budget.batch * 5000 / (equation.d + 20)
-        if is_reflected(equation) or not has_constant_coefficients(equation):
+        if not is_one_step_exact(equation):
             settings["steps"] = steps_at(budget, effort)
             paths *= 2 / settings["steps"] / (REFLECTED_COST if is_reflected(equation) else 1)
+        paths /= _jumps_cost(equation, settings.get("steps", 1))
         each = paths / (self.copies or FEWEST_COPIES)
         # The noise of Z grows with d, and f passes it on from level to level.
         least = max(20, math.isqrt(4 * equation.d)) if "z" in equation.reads["driver"] else 0
@@ -144,7 +144,9 @@ class MultilevelPicard(Solver):
     def work(self, equation: Equation, budget: Budget) -> float:
         n, M, copies, steps = self.sizes(equation, budget)
         # A random number takes as long as a few hundred operations of a matrix product.
-        return 400.0 * copies * cost(n, M) * steps * (equation.d + 20)
+        return (
+            400.0 * copies * cost(n, M) * steps * _jumps_cost(equation, steps) * (equation.d + 20)
+        )
 
 
 @dataclass(frozen=True)
@@ -225,11 +227,19 @@ class Picard:
         """X at t + span, and the Bismut-Elworthy-Li weight if Z is needed."""
         equation, noise = self.task.equation, normal(self.task, self.steps, *x.shape)
         span = span.clamp(min=SHORTEST * equation.T)
+        if "Jumps" in equation.features:
+            end, weight = flow_with_jumps(self.task, t, x, span, noise)
+            return end, weight if with_z else None
         if with_z:
             return weighted_flow(equation, t, x, span, noise)
         if is_reflected(equation):
             return flow_within(self.task, t, x, span, noise), None
         return flow(equation, t, x, span, noise), None
+
+
+def _jumps_cost(equation: Equation, steps: int) -> float:
+    """The factor on the time that a path takes. Each jump brings a further step."""
+    return 1 + JUMP_COST * mean_jumps(equation) / steps
 
 
 def _sums(value: Tensor, measure: Tensor | float, weight: Tensor | None) -> Tensor:

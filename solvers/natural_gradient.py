@@ -14,7 +14,9 @@ from harness import (
     Boundary,
     Budget,
     Equation,
+    Hamiltonian,
     ImplicitNoise,
+    Jumps,
     MeanField,
     Reflection,
     RequestError,
@@ -44,7 +46,7 @@ class NaturalGradient(PINN):
     """Takes damped Gauss-Newton steps on the loss of `pinn`, each on fresh points, by SPRING."""
 
     name = "natural_gradient"
-    handles = (Boundary, Reflection, Stationary, MeanField, ImplicitNoise)
+    handles = (Boundary, Reflection, Stationary, MeanField, ImplicitNoise, Jumps, Hamiltonian)
     stacks_seeds = True
     citation = (
         "A. Guzmán-Cordero, F. Dangel, G. Goldshlager, M. Zeinhofer, Improving energy natural "

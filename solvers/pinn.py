@@ -11,22 +11,28 @@ from harness import (
     Boundary,
     Budget,
     Equation,
+    Full,
+    Hamiltonian,
     ImplicitNoise,
+    Jumps,
     MeanField,
     Reflection,
     Solution,
     Stationary,
     Task,
 )
+from solvers.single.integral import counts, integral, landings
 from solvers.single.network import Network
 from solvers.single.perceptron import SHARED, Layers
+from solvers.single.region import POOL
 from solvers.single.terms import Batch, Term, loss_of
 from solvers.single.training import PinnedNetwork, train
 from solvers.toolkit import games
-from solvers.toolkit.calculus import along
+from solvers.toolkit.calculus import AXES, along
+from solvers.toolkit.control import hessian_read
 from solvers.toolkit.sampling import fractions
-from solvers.toolkit.sigma import sigma_and_z
-from solvers.toolkit.stacked import short
+from solvers.toolkit.sigma import sigma_and_z, trace
+from solvers.toolkit.stacked import CHUNK_ACTIVATIONS, short
 
 AUTHORS_RATE = 0.2
 """The share of `rate` that suits the authors' network."""
@@ -37,7 +43,7 @@ class PINN(PinnedNetwork):
     """Minimises the squared residual of the PDE at points of forward paths."""
 
     name = "pinn"
-    handles = (Boundary, Reflection, Stationary, MeanField, ImplicitNoise)
+    handles = (Boundary, Reflection, Stationary, MeanField, ImplicitNoise, Jumps, Hamiltonian)
     stacks_seeds = True
     citation = (
         "Z. Hu, Z. Shi, G. E. Karniadakis, K. Kawaguchi, Hutchinson trace estimation for "
@@ -81,7 +87,7 @@ class PINN(PinnedNetwork):
 
     def terms(self, task: Task, batch: Batch) -> list[Term]:
         """The residual over the time that a path lasts, and the misses at T and on the walls."""
-        points = batch.t, batch.x, self.directions(task, batch.x)
+        points = batch.t, batch.x, self.directions(task, batch.x), *landings(task, *batch[:2])
         return [
             Term(1.0, lambda net, *at: net.life * self.residual(net, *at), points),
             *batch.edges,
@@ -96,18 +102,49 @@ class PINN(PinnedNetwork):
         v = (2 * fractions(task, self.probes, seeds, 1, d)).ceil() * 2 - 3
         return v.expand(-1, -1, len(x) // seeds, -1).flatten(1, 2)[:, :, None].expand(-1, *x.shape)
 
-    def residual(self, network: Network, t: Tensor, x: Tensor, probes: Tensor) -> Tensor:
-        """u_t + D_x u b + tr(sigma sigma' D²u) / 2 + f."""
-        equation = network.equation
-        u, u_t, gradient, curvature = network.derivatives(t, x)
+    def residual(
+        self, network: Network, t: Tensor, x: Tensor, probes: Tensor, *landed: Tensor
+    ) -> Tensor:
+        """u_t + D_x u b + tr(sigma sigma' D²u) / 2 + f, with any Hamiltonian and any jumps."""
+        equation, read = network.equation, hessian_read(network.equation)
+        u, u_t, gradient, curvature, hessian = network.derivatives(t, x)
         sigma, z = sigma_and_z(equation, t, x, u, gradient)
-        trace = curvature(sigma.apply(probes))
+        h = hessian(read == "full") if read else None
+        if h is None or (read == "diagonal" and isinstance(sigma, Full)):
+            second = curvature(sigma.apply(probes))
+        else:
+            second = trace(sigma, h, x)
         transport = 0 if equation.driftless else along(gradient, equation.drift(t, x, u, z))
         f = equation.driver(t, x, u, z)
-        residual = u_t + transport + trace / 2 + f
+        if hamiltonian := equation.features.get("Hamiltonian"):
+            f = f + hamiltonian.at(t, x, u, gradient[..., 0, :], h)
+        residual = u_t + transport + second / 2 + f
+        if landed:
+            residual = residual + integral(network, t, x, u, *landed)
         if self.weighting == "even":
             return residual
         return residual / (1 + network.life * f.detach().abs() / network.unit)
 
     def samples(self, equation: Equation, budget: Budget) -> int:
-        return budget.batch * (1 + min(self.probes, equation.d))
+        # The nodes of the jumps need no derivative by x, and most need no gradient either.
+        return budget.batch * (1 + min(self.probes, equation.d) + sum(counts(equation)) // 3)
+
+    def tangents(self, equation: Equation, budget: Budget) -> int:
+        """The numbers in the derivatives of one layer by x, if a Hessian is read."""
+        return budget.batch * equation.d * budget.width if hessian_read(equation) else 0
+
+    def chunk(self, equation: Equation, budget: Budget) -> int:
+        most = max(1, CHUNK_ACTIVATIONS // max(1, self.tangents(equation, budget)))
+        return min(most, super().chunk(equation, budget))
+
+    def footprint(self, equation: Equation, budget: Budget) -> int:
+        # The Hessian of g comes by some rows at a time. A full one is read on a pool of points.
+        rows = {None: 0, "diagonal": 8 * AXES, "full": 2 * POOL * equation.d}
+        hessians = budget.batch * equation.d * rows[hessian_read(equation)]
+        layers = 6 * self.hidden().depth * self.tangents(equation, budget)
+        return super().footprint(equation, budget) + hessians + layers
+
+    def work(self, equation: Equation, budget: Budget) -> float:
+        columns = budget.width + 100 + equation.d * (hessian_read(equation) == "full")
+        hessian = self.passes * columns * self.tangents(equation, budget) * budget.updates
+        return super().work(equation, budget) + hessian

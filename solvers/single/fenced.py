@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from harness import Ball, Task, constant
-from solvers.single.network import Derivatives, Network
+from solvers.single.network import Derivatives, Network, times
 from solvers.single.perceptron import Layers
 from solvers.single.region import Region
-from solvers.toolkit.calculus import along, second_derivative, with_jacobian
+from solvers.toolkit.calculus import along, hessian, second_derivative, with_jacobian
 from solvers.toolkit.seeds import at_any_point
 from solvers.toolkit.walls import Wall, wall_of
 
@@ -44,14 +44,19 @@ class Fenced(Network):
         return self.level + h * n, h[..., None] * dn + n[..., None] * dh
 
     def derivatives(self, t: Tensor, x: Tensor) -> Derivatives:
-        (h, dh), (n, n_t, dn, of_n) = with_jacobian(self._height, x), super().derivatives(t, x)
+        h, dh = with_jacobian(self._height, x)
+        n, n_t, dn, of_n, whole_of_n = super().derivatives(t, x)
 
         def curvature(v: Tensor) -> Tensor:
             mixed = 2 * along(dh, v) * along(dn, v) + n * second_derivative(self._height, x, v)
             return h * of_n(v) + mixed.mean(0)
 
+        def whole(full: bool) -> Tensor:
+            mixed = dh.mT * dn + dn.mT * dh if full else 2 * (dh * dn)[..., 0, :]
+            return times(h, whole_of_n(full)) + mixed + times(n, hessian(self._height, x, full))
+
         gradient = h[..., None] * dn + n[..., None] * dh
-        return Derivatives(self.level + h * n, h * n_t, gradient, curvature)
+        return Derivatives(self.level + h * n, h * n_t, gradient, curvature, whole)
 
     def _height(self, x: Tensor) -> Tensor:
         return self.factor * self._bump(x)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -10,7 +10,14 @@ from torch import Tensor, nn
 
 from harness import Task
 from solvers.single.perceptron import SHARED, Layers, Perceptron
-from solvers.toolkit.calculus import Function, along, jacobian, second_derivative, with_jacobian
+from solvers.toolkit.calculus import (
+    Function,
+    along,
+    hessian,
+    jacobian,
+    second_derivative,
+    with_jacobian,
+)
 from solvers.toolkit.pilot import Pilot, standard
 from solvers.toolkit.sampling import batches, blank
 from solvers.toolkit.sigma import sigma_and_z
@@ -27,6 +34,13 @@ class Derivatives(NamedTuple):
     gradient: Tensor
     curvature: Function
     """From directions v, (V, P, B, d), to the mean of v' D²u v over them."""
+    hessian: Callable[[bool], Tensor]
+    """For m = 1: D²u if it is given True, and else its diagonal."""
+
+
+def times(factor: Tensor, second: Tensor) -> Tensor:
+    """`factor`, (P, B, 1), times a Hessian or its diagonal."""
+    return second * (factor if second.ndim == factor.ndim else factor[..., None])
 
 
 class Network(nn.Module):
@@ -47,10 +61,12 @@ class Network(nn.Module):
         g = self.equation.terminal(pilot.x).detach()
         (g_mean,), (g_spread,) = standard(g)
         # Adding the mirror image makes the spread a root mean square.
-        (self.unit,) = standard(torch.cat([pilot.y - g, g - pilot.y]) if pinned else pilot.y)[1]
+        gap = pilot.y - g.tile(1, 1, pilot.y.shape[2] // g.shape[2], 1)
+        (self.unit,) = standard(torch.cat([gap, -gap]) if pinned else pilot.y)[1]
         """The size of what N has to learn, (P, 1, m)."""
         self.base = g_mean if pinned else pilot.y_mean[0]
-        self.reach = 2 * pilot.x_spread[0] if self.equation.coupled else None
+        steers = self.equation.coupled or "Hamiltonian" in self.equation.features
+        self.reach = 2 * pilot.x_spread[0] if steers else None
         middle = torch.full_like(self.unit[..., :1], T / 2)
         self.life: Tensor | float = T if isinstance(pilot, Pilot) else pilot.life
         """About how long a path lasts."""
@@ -101,7 +117,17 @@ class Network(nn.Module):
             of_g = second_derivative(terminal, x, v).mean(0)
             return (1 - t / self.equation.T) * second + along(slopes[..., 1 + d :], of_g)
 
-        return Derivatives(u, slopes[..., 0], self._gradient(slopes, dg), curvature)
+        def whole(full: bool) -> Tensor:
+            first = (self.perceptron.layers[0][0] * self.gain.mT)[:, None]
+            tangents = first[:, :, 1 : 1 + d]
+            tangents = tangents if dg is None else tangents.addcmul(dg.mT, first[:, :, -1:])
+            second = self.perceptron.hessian((inputs - self.mean) * self.gain, tangents, full)
+            if not self.pinned:
+                return times(self.unit, second)
+            of_g = times(slopes[..., -1], hessian(terminal, x, full))
+            return times(self.unit * (1 - t / self.equation.T), second) + of_g
+
+        return Derivatives(u, slopes[..., 0], self._gradient(slopes, dg), curvature, whole)
 
     @torch.no_grad()
     def shift(self, t: float, amount: Tensor) -> None:

@@ -76,6 +76,29 @@ class Perceptron(nn.Module):
             ddh = slope * (ddh @ weight * gain) + bend * (da * da).mean(0)
         return ddh @ last * last_gain
 
+    def hessian(self, inputs: Tensor, tangents: Tensor, full: bool) -> Tensor:
+        """Of one output: (P, B, d, d), or its diagonal at a cost that is linear in d.
+
+        `tangents`, (P, B, d, width), is the derivative J of the first layer's sums. Each layer adds
+        J diag(c) J', where c is the second derivative of its units times the output's by them.
+        """
+        *hidden, (last, _, last_gain) = self.layers
+        h, passed = inputs, list[tuple[Tensor, ...]]()
+        for weight, bias, gain in hidden:
+            if passed:
+                tangents = tangents * (gain * passed[-1][1])[:, :, None]
+                tangents = tangents.flatten(1, 2).bmm(weight).unflatten(1, tangents.shape[1:3])
+            h, slope, bend = self._expansion(bias.baddbmm(h, weight, alpha=gain))
+            passed.append((tangents, slope, bend))
+        by_units, total = last.mT * last_gain, inputs.new_zeros(())
+        for (tangents, slope, bend), (weight, _, gain) in zip(
+            passed[::-1], hidden[::-1], strict=True
+        ):
+            weighted = tangents * (by_units * bend)[:, :, None]
+            total = total + (weighted @ tangents.mT if full else (weighted * tangents).sum(-1))
+            by_units = (by_units * slope) @ weight.mT * gain
+        return total
+
     def _expansion(self, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The activation and its first two derivatives."""
         h = ACTIVATIONS[self.activation](a)

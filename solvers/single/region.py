@@ -1,4 +1,4 @@
-"""Where a network trains, and in which units, if the equation has walls or no end."""
+"""Where a network trains, and in which units, under walls, jumps, a control, or with no end."""
 
 import math
 from collections.abc import Iterator
@@ -11,11 +11,12 @@ from torch import Tensor
 from harness import Equation, Task
 from solvers.single.network import Network
 from solvers.single.terms import EDGE_WEIGHT, Batch, Term, flux, off_target
-from solvers.single.within import going_on, lifetime, off_the_wall, step_within
+from solvers.single.within import going_on, lifetime, off_the_wall, step_within, with_jumps
 from solvers.toolkit.calculus import finite
-from solvers.toolkit.pilot import PILOT_PATHS, standard, terminal_guess
+from solvers.toolkit.control import guessed, if_defined, spread_of, steered, term_at
+from solvers.toolkit.pilot import PILOT_PATHS, is_smooth_at, standard, terminal_guess
 from solvers.toolkit.sampling import GRID, Guess, blank, drift_steps, fractions
-from solvers.toolkit.seeds import normal, uniform
+from solvers.toolkit.seeds import at_any_point, normal, uniform
 from solvers.toolkit.sigma import sigma_at
 from solvers.toolkit.walls import Wall, scattered, wall_of, walls_of
 
@@ -23,11 +24,21 @@ AGES = 3.0
 """The paths of a stationary equation run for this many times their mean age."""
 POOL = 4 * GRID
 """Batches that are drawn at once, since a step near a wall takes many small operations."""
+LANDED = 1 / 8
+"""The share of the points that jump once more, since rare jumps would leave few where they land."""
+JITTER = 0.5
+"""Under a Hamiltonian, half the points move by this share of each coordinate's spread. The control
+reads slopes across the paths, which a coordinate with no noise would leave open."""
 
 
 def needs_a_region(equation: Equation) -> bool:
-    """Whether the paths of `Pilot` would leave the domain or never end."""
-    return bool({"Boundary", "Reflection", "Stationary"} & set(equation.features))
+    """Whether the paths of `Pilot` would not go where X does."""
+    return not is_open(equation) or bool({"Jumps", "Hamiltonian"} & set(equation.features))
+
+
+def is_open(equation: Equation) -> bool:
+    """Whether it has no wall, and an end."""
+    return not {"Boundary", "Reflection", "Stationary"} & set(equation.features)
 
 
 class Points(NamedTuple):
@@ -42,20 +53,26 @@ class Points(NamedTuple):
 
 
 class Region:
-    """It stands in for `Pilot`. Half its points lie on paths, and half all over their range.
+    """It stands in for `Pilot`. Within walls, half its points lie on paths, and half all over.
 
     The paths only say where to train, so one that stops goes on from its neighbour's place.
     """
 
     @torch.no_grad()
     def __init__(self, task: Task) -> None:
-        self.task, equation = task, task.equation
+        self.posed, self.task = task, guessed(task)
+        equation = self.task.equation
         self.walls, self.is_stationary = walls_of(equation), math.isinf(equation.T)
-        self.life, age = lifetime(task)
+        self.is_controlled = "Hamiltonian" in task.equation.features
+        self.steering: Network | None = None
+        """The network whose control the paths follow. At first they follow a guess."""
+        self.life, age = lifetime(self.task)
         self.horizon = AGES * age if self.is_stationary else torch.full_like(age, equation.T)
         guess = partial(terminal_guess, equation)
-        t, x, ends, _ = points = self._points(guess, GRID * PILOT_PATHS)
-        self.x = x[None]
+        points = self._points(guess, GRID * PILOT_PATHS)
+        self.jitter = JITTER * spread_of(points.x[None])[0]
+        t, x, ends, _ = points = self._widened(points)
+        self.t, self.x, self.ends = t, x[None], ends
         self.x_mean, self.x_spread = standard(self.x)
         y = [] if self.is_stationary else [equation.terminal(ends)]
         self.on_wall: tuple[Tensor, Tensor] | None = None
@@ -70,13 +87,27 @@ class Region:
         self.y = torch.cat(y, 1)[None]
         self.y_mean, self.y_spread = standard(self.y, _size(self.y))
 
+    def is_smooth(self) -> bool:
+        """Whether g is."""
+        return is_smooth_at(
+            self.task, self.ends[None, :, : 4 * PILOT_PATHS], self.y[0].isfinite().all((1, 2))
+        )
+
+    def needs_slopes(self) -> bool:
+        """Whether a Hamiltonian has no value at a constant u, as p² / h has none."""
+        if not self.is_controlled:
+            return False
+        equation, x = self.posed.equation, self.x[0]
+        term = term_at(equation, self.t, x, equation.terminal(x), 0, 0)
+        return at_any_point(self.task, ~term.isfinite().any(1), "the Hamiltonian needs slopes")
+
     def batches(self, network: Network, on_paths: bool) -> Iterator[Batch]:
-        """Endless batches. A coupled X follows the network as it trains."""
+        """Endless batches. A coupled or controlled X follows the network as it trains."""
         task, batch = self.task, self.task.budget.batch
         while True:
             with torch.no_grad():
                 guess, edges = network.with_z, []
-                points = self._points(guess, POOL * batch, network.reach, on_paths)
+                points = self._widened(self._points(guess, POOL * batch, network.reach, on_paths))
                 for wall in self.walls:
                     if wall.kind != network.built_in:
                         edges.append(self._wall_term(wall, guess, points))
@@ -84,6 +115,7 @@ class Region:
                     T = torch.full_like(points.t, task.equation.T)
                     at_end = T, points.ends, task.equation.terminal(points.ends)
                     edges.append(Term(EDGE_WEIGHT, off_target, at_end))
+            self.steering = network if self.is_controlled else None
             for own in (slice(k * batch, (k + 1) * batch) for k in range(POOL)):
                 terms = [e._replace(points=tuple(p[:, own] for p in e.points)) for e in edges]
                 yield Batch(points.t[:, own], points.x[:, own], terms)
@@ -96,7 +128,7 @@ class Region:
         t, x, hit = self._walk(guess, math.ceil(count / GRID / (1 + scatters)), reach)
         kept = (~hit).to(x).mean(2, keepdim=True)
         alive = torch.cat([torch.ones_like(kept[:, :1]), kept[:, :-1]], 1).cumprod(1)
-        parts = t, x, x[:, -1:].expand_as(x), alive * ~hit, alive * hit
+        parts = t, x, self._ends(t, x), alive * ~hit, alive * hit
         t, x, ends, inside, exits = (part.flatten(1, 2) for part in parts)
         if scatters:
             # Beyond the range of the paths, the coefficients need not make sense.
@@ -109,6 +141,38 @@ class Region:
         t, x, ends = _drawn(task, count, inside, t, x, ends)
         return Points(t, x, ends, stops)
 
+    def _ends(self, t: Tensor, x: Tensor) -> Tensor:
+        """X at T for each point of `_walk`. With no wall, each goes on as another path did."""
+        own = x[:, -1:].expand_as(x)
+        if not is_open(self.task.equation):
+            return own
+        rests = [rest.roll(n + 1, 1) for n, rest in enumerate((own - x).unbind(1))]
+        return if_defined(self.posed.equation, t, x + torch.stack(rests, 1), own)
+
+    def _widened(self, points: Points) -> Points:
+        """With some of them where jumps land, and some beside the paths of a control."""
+        task, equation = self.task, self.posed.equation
+        if not ((jumps := equation.features.get("Jumps")) or self.is_controlled):
+            return points
+
+        def widened(t: Tensor, x: Tensor) -> Tensor:
+            moved, lot = x, fractions(task, *t.shape)
+            if self.is_controlled:
+                moved = x + (lot > 1 / 2) * self.jitter * normal(task, *x.shape)
+            if jumps:
+                landed = jumps.land(t, x, normal(task, *x.shape[:-1], jumps.marks))
+                moved = landed.where((lot <= LANDED) & (jumps.rate(t, x) > 0), moved)
+            return if_defined(equation, t, moved.where(_holds(self.walls, moved), x), x)
+
+        t, x, ends, exits = points
+        return Points(t, widened(t, x), widened(t, ends), exits)
+
+    def _moving(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Task:
+        """The task whose b and sigma move X from these points."""
+        if self.steering is None:
+            return self.task
+        return steered(self.posed, self.steering, t, x, y, z)
+
     def _walk(self, guess: Guess, paths: int, reach: Tensor | None) -> tuple[Tensor, ...]:
         """t, X, and whether a path has just stopped, each (P, steps, paths, k)."""
         task, equation = self.task, self.task.equation
@@ -120,7 +184,10 @@ class Region:
         for _ in range(steps):
             y, z = guess(t, x) if equation.coupled else blank(equation, x)
             dw = step.sqrt() * normal(task, *x.shape)
-            end = step_within(task, t, x, y, z, dw, step, reach)
+            end = step_within(self._moving(t, x, y, z), t, x, y, z, dw, step, reach)
+            end = with_jumps(task, t, end, step)
+            if self.is_controlled:
+                end = end._replace(x=if_defined(self.posed.equation, t, end.x, x))
             t = t if self.is_stationary else (t + step).clamp(max=equation.T)
             x, step = going_on(x, end), dt
             path.append((t, end.x, end.hit))
@@ -135,7 +202,7 @@ class Region:
         counts = _holds([other for other in self.walls if other.kind != wall.kind], place)
         place = place.where(counts, x)
         y, z = guess(t, place) if equation.coupled else blank(equation, x)
-        inward = wall.normal(place)
+        equation, inward = self._moving(t, place, y, z).equation, wall.normal(place)
         variance = sigma_at(equation, t, place, y, z).z(inward.unsqueeze(-2)).square().sum(-1)
         speed = -(equation.drift(t, place, y, z) * inward).sum(-1, keepdim=True)
         length = counts * ((variance * self.life).sqrt() + speed.clamp(min=0) * self.life)

@@ -13,7 +13,7 @@ from harness import Budget, Equation, Solution, Solver, Task
 from solvers.single.fenced import Fenced, can_be_fenced
 from solvers.single.network import Network
 from solvers.single.perceptron import SHARED, Layers
-from solvers.single.region import Region, needs_a_region
+from solvers.single.region import Region, is_open, needs_a_region
 from solvers.single.terms import EDGE_WEIGHT, Batch, Term, off_target
 from solvers.toolkit import games
 from solvers.toolkit.adam import Adam
@@ -111,20 +111,25 @@ class PinnedNetwork(SingleNetwork):
             region = Region(task)
             network = self._within(task, region)
             return network, region.batches(network, on_paths)
-        pilot, hidden = Pilot(task), self.hidden()
-        if self.terminal == "auto":  # The network of a method's authors is a plain one.
-            pinned = hidden == SHARED and pilot.is_smooth()
-        else:
-            pinned = self.terminal == "pinned"
-        network = Network(task, pilot, hidden, pinned=pinned)
+        pilot = Pilot(task)
+        network = Network(task, pilot, self.hidden(), pinned=self._pins(pilot))
         points = network.batches(task, task.equation.T)
         return network, (Batch(t, x, self.terminal_terms(task, network, t, x)) for t, x in points)
 
+    def _pins(self, pilot: Pilot | Region) -> bool:
+        if self.terminal == "auto":  # The network of a method's authors is a plain one.
+            return self.hidden() == SHARED and pilot.is_smooth()
+        return self.terminal == "pinned"
+
     def _within(self, task: Task, region: Region) -> Network:
+        # Only a pinned network has slopes before it is trained.
+        must_pin = self.terminal == "auto" and region.needs_slopes()
+        if is_open(task.equation):
+            return Network(task, region, self.hidden(), pinned=must_pin or self._pins(region))
         hidden = self.hidden()._replace(input_size=INPUT_SIZE_WITHIN)
-        if self.terminal == "auto" and can_be_fenced(task, region):
+        if self.terminal == "auto" and not must_pin and can_be_fenced(task, region):
             return Fenced(task, region, hidden)
-        pinned = self.terminal == "pinned" and not region.is_stationary
+        pinned = (must_pin or self.terminal == "pinned") and not region.is_stationary
         return Network(task, region, hidden, pinned=pinned)
 
     def hidden(self) -> Layers:

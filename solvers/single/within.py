@@ -8,8 +8,8 @@ from torch import Tensor
 from harness import Equation, Task
 from solvers.toolkit.calculus import damping, finite
 from solvers.toolkit.pilot import PILOT_PATHS, terminal_guess
-from solvers.toolkit.sampling import GRID, blank, fractions, increment
-from solvers.toolkit.seeds import normal
+from solvers.toolkit.sampling import GRID, blank, fractions, has_constant_coefficients, increment
+from solvers.toolkit.seeds import apart, normal
 from solvers.toolkit.sigma import sigma_at
 from solvers.toolkit.walls import Step, wall_of, walled, walls_of
 
@@ -19,11 +19,35 @@ STABLE = 0.2
 """A step is short enough if b dt + sigma dW changes by no more than this share along it."""
 ON_THE_WALL = 1e-5
 """A start is on the wall if its distance is this share of its size, which rounding can explain."""
+FEW_LEFT = 1e-4
+"""With this share of the paths left, the ever longer steps of `lifetime` need no more jumps."""
 
 
 def is_reflected(equation: Equation) -> bool:
     """Whether a wall turns X back."""
     return "Reflection" in equation.features
+
+
+def is_one_step_exact(equation: Equation) -> bool:
+    """Whether a path needs no step but those from jump to jump."""
+    varies = is_reflected(equation) or equation.reads.get("rate")
+    return has_constant_coefficients(equation) and not varies
+
+
+def after_jumps(task: Task, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
+    """As `Jumps.after`, with each seed's own random numbers."""
+    jumps, parts = task.equation.features["Jumps"], apart(task, t, x, dt)
+    return torch.cat([jumps.after(*rows, own.generator) for own, rows in parts], -3)
+
+
+def with_jumps(task: Task, t: Tensor, step: Step, dt: Tensor) -> Step:
+    """A step and then its jumps. A path that jumps across a `Boundary` is put on it."""
+    if "Jumps" not in task.equation.features:
+        return step
+    x = after_jumps(task, t, step.x, dt * ~step.hit)
+    if wall := wall_of(task.equation, "Boundary"):
+        return Step(wall.inside(x), step.hit | (wall.distance(x) < 0), step.share)
+    return step._replace(x=x)
 
 
 def step_within(
@@ -93,6 +117,7 @@ def lifetime(task: Task) -> tuple[Tensor, Tensor]:
         step = walled(
             equation, x, x + move, equation.diffusion(t, x, y), dt, fractions(task, *x.shape)
         )
+        moved, step = step.x, with_jumps(task, t, step, dt * (alive > FEW_LEFT))
         # A stationary u starts from 0, where a driver such as 1 - y³ does not damp yet.
         grown = y + (1 - clock) * life * finite(equation.driver(t, x, y, z))
         loss = damping(equation, t, x, grown, z).amin(-1, keepdim=True) * dt
@@ -100,7 +125,7 @@ def lifetime(task: Task) -> tuple[Tensor, Tensor]:
         lived = alive * dt * (step.share / (1 + loss)).mean(1, keepdim=True)
         life, aged, alive, now = life + lived, aged + lived * (now + dt / 2), alive * kept, now + dt
         x = going_on(x, step)
-        change = _norm(increment(equation, t, step.x, y, z, dw, dt) - move) / _norm(move)
+        change = _norm(increment(equation, t, moved, y, z, dw, dt) - move) / _norm(move)
         dt = dt * (STABLE / change).nan_to_num(GROWTH).clamp(1 / GROWTH, GROWTH)
     age = aged / life
     # The paths that are left will last as long again as the others did.
@@ -118,6 +143,8 @@ def _fastest_rate(equation: Equation, x: Tensor) -> Tensor:
         variance = equation.diffusion(t, x, y).z(inward.unsqueeze(-2)).square().sum(-1)
         speed = (equation.drift(t, x, y, z) * inward).sum(-1, keepdim=True).abs()
         rate = rate + finite(equation.d * variance / gap**2 + speed / gap)
+    if jumps := equation.features.get("Jumps"):
+        rate = rate + jumps.rate(t, x)
     return rate
 
 

@@ -10,6 +10,9 @@ from harness import Equation
 
 Function = Callable[[Tensor], Tensor]
 
+AXES = 32
+"""The rows of a Hessian that one backward pass gives, so that a diagonal needs no d x d array."""
+
 
 def derivative(value: Tensor, x: Tensor, v: Tensor | None = None, *, graph: bool = False) -> Tensor:
     """The gradient of Σ value · v by `x`. With `graph` it can be differentiated again.
@@ -43,6 +46,19 @@ def second_derivative(function: Function, x: Tensor, v: Tensor) -> Tensor:
     """v' D²function(x) v, (..., m), with `x` broadcast to `v`. Autograd follows only `v`."""
     x = torch.broadcast_tensors(x, v)[0].detach().requires_grad_()
     return along(jacobian(along(with_jacobian(function, x)[1], v), x, graph=v.requires_grad), v)
+
+
+@torch.enable_grad()
+def hessian(function: Function, x: Tensor, full: bool) -> Tensor:
+    """Of a function to (..., 1): (..., d, d), or its diagonal. Autograd does not follow it."""
+    d, rows = x.shape[-1], []
+    for first in range(0, d, AXES):
+        every = torch.arange(d, device=x.device)
+        axes = (every[first : first + AXES].view(-1, *[1] * x.ndim) == every).to(x)
+        at = x.detach().expand(len(axes), *x.shape).requires_grad_()
+        row = derivative(with_jacobian(function, at)[1][..., 0, :], at, axes.expand_as(at))
+        rows.append(row if full else row.diagonal(first, 0, -1).movedim(-1, 0).clone())
+    return torch.cat(rows).movedim(0, -1)
 
 
 def damping(equation: Equation, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:

@@ -89,14 +89,18 @@ class Pilot:
 
     def is_smooth(self) -> bool:
         """Whether g is, around every start point at which it is a number."""
-        task, equation = self.task, self.task.equation
         ends = self.x[-len(self.x) // 4 :].flip(0)
-        dw = normal(task, *ends.shape, spread=math.sqrt(equation.T))
-        if ends.is_meta:
-            return True
-        ends, dw = (part.transpose(0, 1).flatten(1, 2).double() for part in (ends, dw))
-        smooth = is_smooth(equation, task.x0[:, None].double(), ends, dw)
-        return not at_any_point(task, ~smooth & self.y0.isfinite().all((0, 2, 3)), "g has a kink")
+        return is_smooth_at(self.task, ends, self.y0.isfinite().all((0, 2, 3)))
+
+
+def is_smooth_at(task: Task, ends: Tensor, counts: Tensor) -> bool:
+    """Whether g is around the `ends`, (N, P, B, d), of each start point that `counts`, (P,)."""
+    dw = normal(task, *ends.shape, spread=math.sqrt(task.equation.T))
+    if ends.is_meta:
+        return True
+    ends, dw = (part.transpose(0, 1).flatten(1, 2).double() for part in (ends, dw))
+    smooth = is_smooth(task.equation, task.x0[:, None].double(), ends, dw)
+    return not at_any_point(task, ~smooth & counts, "g has a kink")
 
 
 def standard(cloud: Tensor, otherwise: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,8 @@
 All random numbers come from here, and so does every choice that rests on them.
 """
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 from torch import Generator, Tensor
@@ -45,6 +46,16 @@ def _drawn(
         if seed not in idle:
             fill(block, generator)
     return blocks.movedim(0, axis).contiguous().view(*shape)
+
+
+def apart(task: Task, *tensors: Tensor) -> Iterator[tuple[Task, list[Tensor]]]:
+    """Each seed's own task and its rows of the `tensors`, whose start points are on axis -3.
+
+    It serves where the count of the numbers that are drawn is itself random.
+    """
+    parts = [tensor.chunk(len(task.generators), -3) for tensor in tensors]
+    for seed, generator in enumerate(task.generators):
+        yield replace(task, generator=generator, _companions=()), [part[seed] for part in parts]
 
 
 def by_seed(task: Task, figures: Tensor) -> Tensor:

@@ -32,6 +32,14 @@ def variances(sigma: Diffusion, x: Tensor) -> Tensor:
     return sigma.apply(torch.ones_like(x)).square()
 
 
+def trace(sigma: Diffusion, hessian: Tensor, x: Tensor) -> Tensor:
+    """tr(σσ' `hessian`), (..., 1). Unless sigma is `Full`, the Hessian's diagonal serves too."""
+    if isinstance(sigma, Full):
+        return (hessian * (sigma.value @ sigma.value.mT)).sum((-2, -1))[..., None]
+    diagonal = hessian if hessian.ndim == x.ndim else hessian.diagonal(0, -2, -1)
+    return (variances(sigma, x) * diagonal).sum(-1, keepdim=True)
+
+
 def sigma_at(equation: Equation, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Diffusion:
     """Sigma, which is given z if it reads it."""
     if "z" in equation.reads["diffusion"]:
