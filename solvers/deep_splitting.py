@@ -138,11 +138,12 @@ class DeepSplitting(PinnedNetwork):
         equation, (now, then) = task.equation, grid.times[n : n + 2]
         t, dt = torch.full_like(x[..., :1], now), then - now
         dw = math.sqrt(dt) * torch.stack([noise, -noise])
-        target = partial(self.target, equation, grid, n, later, (t + dt).expand(2, *t.shape))
+        end = (t + dt).expand(2, *t.shape)
+        target = partial(self.target, equation, grid, n, later, end)
         if "Jumps" not in equation.features:
             return target(step_within(task, t, x, *blank(equation, x), dw, dt).x)
         x = between_jumps(task, t, x, dw, dt)
-        landed, chance = given_a_jump(task, (t + dt / 2).expand(2, *t.shape), x, dt)
+        landed, chance = given_a_jump(task, end, x, dt)
         return target(x).lerp(target(landed), chance)
 
     def target(

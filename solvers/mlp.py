@@ -103,6 +103,9 @@ class MultilevelPicard(Solver):
     def solve(self, task: Task) -> Solution:
         n, M, copies, steps = self.sizes(task.equation, task.budget)
         picard, parts = Picard(task, M, steps), []
+        if jumps := task.equation.features.get("Jumps"):
+            # They may be so rare that no path meets one, which is not to ignore them.
+            jumps.land(0 * task.x0[:, :1], task.x0, task.x0.new_zeros(len(task.x0), jumps.marks))
         groups, with_z = min(copies, 16), not is_reflected(task.equation)
         for done, size in enumerate(len(range(i, copies, groups)) for i in range(groups)):
             x = task.x0.repeat(size, 1)

@@ -5,6 +5,7 @@ from solvers import classical, stopping
 from solvers.ablations import NoAveraging, NoPathwise, NoStopGradient, ZNet
 from solvers.coupled_deep_bsde import CoupledDeepBSDE
 from solvers.dbdp import DBDP1, DBDP2
+from solvers.deep_2bsde import Deep2BSDE
 from solvers.deep_bsde import DeepBSDE
 from solvers.deep_picard import DeepPicard
 from solvers.deep_splitting import DeepSplitting
@@ -32,5 +33,5 @@ def fbsde_solvers() -> list[type[Solver]]:
     """The baselines, the paper's method and its ablations, its rivals, and our own."""
     baselines: list[type[Solver]] = [DeepBSDE, CoupledDeepBSDE, Ji2, Ji3, DBDP1, DBDP2]
     paper: list[type[Solver]] = [Truncated, NoStopGradient, NoAveraging, NoPathwise, ZNet]
-    others = [*RIVALS, *stopping.SOLVERS, *classical.SOLVERS]
+    others = [*RIVALS, Deep2BSDE, *stopping.SOLVERS, *classical.SOLVERS]
     return [*baselines, *paper, *others, TruncatedHeun, GaussNewton]

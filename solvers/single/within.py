@@ -37,7 +37,8 @@ def is_one_step_exact(equation: Equation) -> bool:
 def after_jumps(task: Task, t: Tensor, x: Tensor, dt: Tensor) -> Tensor:
     """As `Jumps.after`, with each seed's own random numbers."""
     jumps, parts = task.equation.features["Jumps"], apart(task, t, x, dt)
-    return torch.cat([jumps.after(*rows, own.generator) for own, rows in parts], -3)
+    domain = getattr(task.equation.features.get("Boundary"), "domain", None)
+    return torch.cat([jumps.after(*rows, own.generator, domain) for own, rows in parts], -3)
 
 
 def with_jumps(task: Task, t: Tensor, step: Step, dt: Tensor) -> Step:

@@ -119,5 +119,6 @@ def test_on_a_gpu(solver, problem):
 
 
 def test_every_solver_is_covered():
-    covered = {type(solver) for solver, _ in applicable([Tangled(), Tangled(form="decoupled")])}
+    problems = [Tangled(), Tangled(form="decoupled"), AllenCahn(d=16)]
+    covered = {type(solver) for solver, _ in applicable(problems)}
     assert covered == set(STACKED)

@@ -18,9 +18,9 @@ from tests.solvers.support import (
     task_for,
 )
 
-NO_U = {"deep_bsde", "ji3", "truncated_no_pathwise", "mlp", "multi_fbsde"}
+NO_U = {"deep_bsde", "ji3", "truncated_no_pathwise", "mlp", "multi_fbsde", "deep_2bsde"}
 NO_Z = {"ji3", "mlp", "deep_splitting", "fbsnn", "unem_bsde", "pinn", "deep_picard"}
-NO_Z |= {"natural_gradient", "diffusion_loss"}
+NO_Z |= {"natural_gradient", "diffusion_loss", "deep_2bsde"}
 
 
 def each_solver_on(*problems):
