@@ -37,7 +37,8 @@ def again(board, problem):
 
 
 def main(labels):
-    board = Board(read_suite(registry.load().suite("standard")), [PUBLISHED], [], None, print)
+    suite = read_suite(registry.load().suite("standard")).at_version(1)
+    board = Board(suite, [PUBLISHED], [], None, print)
     rows = []
     for problem in (problem for problem in board.problems if problem.label in labels):
         pairs = again(board, problem)

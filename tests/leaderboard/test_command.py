@@ -296,10 +296,10 @@ def test_a_board_is_read_from_an_archive_and_a_later_ladder_beside_it_counts(ben
 
 def test_the_built_in_suites_and_the_manuals_can_be_planned(bench):
     suites = registry.load().suites
-    assert len(read_suite(suites["standard"]).problems) == 18
+    assert len(read_suite(suites["standard"]).problems) == 20
     manual = (ROOT / "docs/how-to/leaderboard.md").read_text(encoding="utf-8")
     Path("mine.toml").write_text(re.search(r"```toml\n(.*?)```", manual, re.DOTALL)[1])
-    for suite, count in (("", 18), ("quick", 4), ("mine.toml", 3)):
+    for suite, count in (("", 20), ("quick", 4), ("mine.toml", 3)):
         status, text, _ = bench(f"{suite} --solvers truncated --dry-run")
         assert (status, text.count(" truncated ")) == (0, count)
     assert not Path("results").exists()
