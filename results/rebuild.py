@@ -1,14 +1,23 @@
-"""Writes every page, table and figure of the published results again, from the archives."""
+"""Writes every report under results/ again from the archives, and then the manual's tables."""
 
 import os
 import sys
-from pathlib import Path
+
+from pages import ROOT, boards, write_pages
 
 from harness.cli import main
 
+
+def report(kind: str, name: str) -> None:
+    """Write the tables, figures and page of a "leaderboard" or of a study of the "paper"."""
+    os.chdir(ROOT)  # Each page shows the command that made it.
+    command = "reproduce" if kind == "paper" else kind
+    if status := main([command, name, "--report-only", "--out", f"results/{kind}"]):
+        sys.exit(status)
+
+
 if __name__ == "__main__":
-    os.chdir(Path(__file__).resolve().parents[1])  # Each page shows the command that made it.
-    sys.exit(
-        main(["reproduce", "all", "--report-only", "--out", "results/paper"])
-        or main(["leaderboard", "--report-only", "--out", "results/leaderboard"])
-    )
+    report("paper", "all")
+    for suite in boards():
+        report("leaderboard", suite)
+    write_pages()

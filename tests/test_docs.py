@@ -1,12 +1,14 @@
 """The code and the commands of the README and the tutorials run as they are written."""
 
 import inspect
+import math
 import re
 import runpy
 import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -68,6 +70,8 @@ def follow(tmp_path, monkeypatch, capfd):
     def follow(page):
         monkeypatch.chdir(tmp_path)
         shutil.copytree(ROOT / "examples", "examples")
+        if "--with results/leaderboard" in text_of(page):
+            shutil.copytree(ROOT / "results/leaderboard", "results/leaderboard")
         for name, code in files_of(page).items():
             Path(name).write_text(code, encoding="utf-8")
         printed = []
@@ -85,7 +89,7 @@ def follow(tmp_path, monkeypatch, capfd):
 
 
 @pytest.mark.slow
-def test_the_readme(follow):
+def test_the_readme(follow, monkeypatch):
     first = commands("README.md")[0]
     assert {"run", "all", "allen_cahn_100d", "quick"} <= set(first)
     table, *others = follow("README.md")
@@ -96,7 +100,29 @@ def test_the_readme(follow):
     assert files_of("README.md") == {"my_equation.py": text_of("examples/my_equation.py")}
     ours = registry.load()
     counts = f"{len(ours.solvers)} solvers on {len(ours.problems)} problems"
-    assert counts in " ".join(text_of("README.md").split())
+    assert counts in " ".join(text_of("README.md").split()), "run `python results/pages.py`"
+
+    code = blocks("README.md", "python")[-1]
+    monkeypatch.syspath_prepend(Path.cwd())
+    exec(code, names := {"__name__": __name__})
+    del sys.modules["my_equation"]
+    exact = 5 * math.log(1.4)  # By the Cole-Hopf transform.
+    assert names["result"].met
+    assert names["result"].y0 == pytest.approx([exact], rel=1e-4)
+    assert f"{exact:.5f}" in code
+    assert Path("control.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [
+        *("how-to/leaderboard", "how-to/reports", "how-to/studies"),
+        *("reference/running", "reference/references", "evidence/reproduction"),
+    ],
+)
+def test_the_commands_of_a_page(follow, page):
+    assert follow(f"docs/{page}.md")
 
 
 @pytest.mark.slow
@@ -206,8 +232,8 @@ def test_the_public_names_are_those_that_the_docs_list():
     ("page", "names"),
     [
         ("api", ["run", "solve", "Result"]),
-        ("tutorials/own-problem", ["Problem"]),
-        ("tutorials/own-solver", ["Solver", "Task", "Equation", "Solution"]),
+        ("reference/problem-class", ["Problem"]),
+        ("reference/solver-class", ["Solver", "Task", "Equation", "Solution"]),
     ],
 )
 def test_every_public_member_and_argument_is_documented(page, names):
@@ -223,7 +249,18 @@ def test_every_public_member_and_argument_is_documented(page, names):
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual_stays_short_and_the_readme_leads_to_all_of_it():
+    assert sum(len(text_of(page).split()) for page in PAGES) <= 25_000
+    linked = set(re.findall(r"\]\((docs/[^)#]*)", text_of("README.md")))
+    assert {page.relative_to(ROOT).as_posix() for page in PAGES[1:]} <= linked
+
+
+def test_the_citation_names_the_version_of_the_package():
+    version = tomllib.loads(text_of("pyproject.toml"))["project"]["version"]
+    assert f"\nversion: {version}\n" in text_of("CITATION.cff")
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", text_of(page)):
         target = page.parent / path if path else page

@@ -2,7 +2,8 @@
 
 Code that a worker imports is read from its files, a module at a time. Code that travels by value,
 from a notebook or a script, is read from the live objects: only what the class uses counts, so
-that editing the rest of the script repeats no run.
+that editing the rest of the script repeats no run. An object that such a class uses, as a DataFrame
+or a spline, counts by all that its pickle would hold.
 """
 
 import __future__

@@ -1,4 +1,17 @@
-"""One look at an equation, before anything solves it. It reads the coefficients alone."""
+"""One look at an equation, before anything solves it. It reads the coefficients alone.
+
+These are the finest features that it is sure to see, if they exceed a thousandth of the
+coefficient's usual size. A full sigma counts as a larger d.
+
+- A pulse in t: T / 16,000 up to d = 128. Above, d T / 1,000,000, and at worst T / 64.
+- A peak, band or layer in x: 1 / 2,000 of the region for d = 1.
+- A band or layer across an axis: 1 / 500 of the region up to d = 8. Above, d / 8,000 of it, across
+  the first axis, the last or the diagonal. Above d = 2,048 nothing in x is scanned.
+- A peak in both coordinates of a plane: 1 / 50 of the region, or 1 / 500 at the origin. Peaks are
+  sought up to d = 32.
+
+A jump is always seen if a line crosses it, and a Gaussian peak shows from many widths away.
+"""
 
 import warnings
 from dataclasses import dataclass
