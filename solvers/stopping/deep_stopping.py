@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import batch_norm
 
-from harness import Budget, Equation, Obstacle, Solution, Solver, Task
+from harness import Budget, Equation, Jumps, Obstacle, Solution, Solver, Task
 from solvers.stopping.rules import Rule, discount_and_reward
 from solvers.toolkit.adam import Adam
 from solvers.toolkit.chain import Chain, chain_for, kind_of_driver, normal_like, stops_at, times_for
@@ -65,7 +65,7 @@ class DeepStopping(Solver):
 
     name = "deep_stopping"
     citation = "S. Becker, P. Cheridito, A. Jentzen, Deep optimal stopping, arXiv:1804.05394"
-    handles = (Obstacle,)
+    handles = (Obstacle, Jumps)
     positive = ("units",)
 
     units: int | None = None
@@ -170,7 +170,7 @@ def _batch(rule: Rule, networks: Networks, s: Tensor, task: Task) -> tuple[Tenso
     for n, (begin, end) in enumerate(pairwise(rule.times), 1):
         factor, reward = discount_and_reward(chain, begin, end, x[:1] if chain.is_exact else x)
         earned, discount = earned + discount * reward, discount * factor
-        s = chain.step(begin, end, s, normal_like(s, task.generator))
+        s = chain.step(begin, end, s, normal_like(s, task.generator), task.generator)
         x = chain.outer(s)
         if n in networks.indices or end == rule.times[-1]:
             inputs.append(_inputs(x, payoff := rule.payoff(n, s)))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from harness import Budget, Equation, Obstacle, Solution, Solver, Task
+from harness import Budget, Equation, Jumps, Obstacle, Solution, Solver, Task
 from solvers.stopping.basis import Basis, basis_for
 from solvers.stopping.rules import Rule
 from solvers.toolkit.calculus import along, exponentials, finite, with_jacobian
@@ -48,7 +48,7 @@ class Regression(Solver):
         "stochastic differential equations, arXiv:math/0508491; F. Longstaff, E. Schwartz, Review "
         "of Financial Studies 14 (2001)"
     )
-    handles = (Obstacle,)
+    handles = (Obstacle, Jumps)
     prefers_cpu = True
     positive = ("paths", "polynomials")
 
@@ -158,16 +158,18 @@ def _backwards(
     The paths are drawn again from checkpoints, so the memory grows as the log of the steps.
     """
 
-    def normal(n: int) -> Tensor:
-        half = normal_like(s[: len(s) // 2], torch.Generator(s.device).manual_seed(seeds[n]))
-        return torch.cat([half, -half])
+    def step(n: int, s: Tensor) -> tuple[Tensor, Tensor]:
+        generator = torch.Generator(s.device).manual_seed(seeds[n])
+        half = normal_like(s[: len(s) // 2], generator)
+        normal = torch.cat([half, -half])
+        return normal, chain.step(times[n], times[n + 1], s, normal, generator)
 
     if last == first + 1:
-        yield first, s, (drawn := normal(first)), chain.step(times[first], times[last], s, drawn)
+        yield first, s, *step(first, s)
         return
     middle, later = (first + last) // 2, s
     for n in range(first, middle):
-        later = chain.step(times[n], times[n + 1], later, normal(n))
+        later = step(n, later)[1]
     yield from _backwards(chain, times, seeds, later, middle, last)
     del later
     yield from _backwards(chain, times, seeds, s, first, middle)

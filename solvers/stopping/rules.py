@@ -86,7 +86,7 @@ class Rule:
             (begin, end), normal = self.times[n - 1 : n + 1], normal_like(half, generator)
             factor, reward = discount_and_reward(self.chain, begin, end, self.chain.outer(s))
             paid, discount = paid + discount * reward, discount * factor
-            s = self.chain.step(begin, end, s, torch.cat([normal, -normal]))
+            s = self.chain.step(begin, end, s, torch.cat([normal, -normal]), generator)
             if n == len(self.times) - 1:
                 paid = paid + discount * self.payoff(n, s)
             elif self.stops[n]:
@@ -105,7 +105,7 @@ class Rule:
         for n in range(1, last):
             begin, end = self.times[n - 1 : n + 1]
             discount = discount * discount_and_reward(chain, begin, end, chain.outer(s))[0]
-            s = chain.step(begin, end, s, normal_like(s, generator))
+            s = chain.step(begin, end, s, normal_like(s, generator), generator)
             if self.stops[n]:
                 payoff, held = self.payoff(n, s), self.held(n, s, inner, generator).mean(1, True)
                 excess, ends = discount * (payoff - held), self.decide(n, s, payoff)

@@ -1,7 +1,8 @@
 """X of a decoupled equation as a Markov chain, whose steps meet the dates of an obstacle.
 
 The chain's state s holds the logarithm of each coordinate whose noise is proportional to it, and
-the others as they are. Its steps are Euler's, and so exact for lognormal prices.
+the others as they are. Its steps are Euler's, and so exact for lognormal prices. The jumps of
+a step come after its diffusion, at the rate of its start, which is exact for Merton's model.
 """
 
 import math
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from harness import Diagonal, Diffusion, Equation, Full
+from solvers.toolkit.poisson import LARGEST_MARK, after_some
 from solvers.toolkit.sampling import blank
 from solvers.toolkit.sigma import variances
 
@@ -21,6 +23,11 @@ SAME_TIME = 1e-6  # Of T. A time in float32 is as near as this.
 PILOT_PATHS, PILOT_STEPS, PILOT_WIDTH = 128, 16, 2.5  # The last is the most that noise is widened.
 FARTHEST = 1e4  # In standard deviations: a zero of the noise beyond this is one of rounding.
 AXES_AT_ONCE = 16  # A full sigma at one point for each axis would take d³ numbers.
+LEAST_JUMPS = 0.5  # Paths that seek jumps meet about so many in the time T, however rare they are.
+MOST_JUMPS, SURGE = 50, 10  # A step expects at most so many, or so many times what is usual.
+
+Motion = tuple[Tensor, Diffusion]
+"""The drift and sigma of s."""
 
 
 @dataclass(frozen=True)
@@ -34,17 +41,21 @@ class Chain:
     """How many coordinates have a `side`."""
     box: tuple[Tensor, Tensor] | None = None
     """The coefficients read x clipped to these ends."""
-    constant: tuple[Tensor, Diffusion] | None = None
+    constant: Motion | None = None
     """The drift and sigma of s, if they never change. A step of any length is then exact."""
     is_discounted: bool = False
     """Whether f = c(t, x) - r(t, x) y."""
     has_constant_driver: bool = False
     """Whether, besides, c and r are numbers."""
+    usual_rate: float = 0.0
+    """Of the jumps."""
+    has_constant_jumps: bool = True
+    """Whether their rate, and what they add to s, are the same at all times and places."""
 
     @property
     def is_exact(self) -> bool:
         """Whether one step from date to date leaves no error."""
-        return self.constant is not None and self.has_constant_driver
+        return self.constant is not None and self.has_constant_driver and self.has_constant_jumps
 
     def inner(self, x: Tensor) -> Tensor:
         """s, from x. A price at its level is taken to be just above it."""
@@ -63,13 +74,16 @@ class Chain:
         """dx / ds."""
         return self.side * (s * self.side.abs()).exp() + (self.side == 0)
 
-    def motion(self, t: Tensor, s: Tensor) -> tuple[Tensor, Diffusion]:
+    def motion(self, t: Tensor, s: Tensor) -> Motion:
         """The drift and sigma of s, at t, (n, 1), and s, (n, d)."""
         if self.constant:
             return self.constant
         equation, x = self.equation, self.outer(s)
         y, z = blank(equation, x)
-        drift, sigma = equation.drift(t, x, y, z), equation.diffusion(t, x, y)
+        return self.of_state(s, equation.drift(t, x, y, z), equation.diffusion(t, x, y))
+
+    def of_state(self, s: Tensor, drift: Tensor, sigma: Diffusion) -> Motion:
+        """The drift and sigma of s, from those of x, by Itô's formula."""
         if not self.logged:
             return drift, sigma
         slope = self.slope(s)
@@ -79,16 +93,64 @@ class Chain:
             sigma = Diagonal(sigma.value / slope)
         return drift / slope - self.side.abs() * variances(sigma, s) / 2, sigma
 
-    def step(self, begin: float, end: float, s: Tensor, normal: Tensor) -> Tensor:
-        """s at `end`, from s at `begin` and standard normal numbers, both (n, d)."""
-        drift, sigma = self.motion(torch.full_like(s[:, :1], (begin + end) / 2), s)
-        return s + drift * (end - begin) + sigma.apply(normal * math.sqrt(end - begin))
+    def expected_jumps(self, t: Tensor, x: Tensor, dt: Tensor | float) -> Tensor:
+        """In a step, (n, 1). It is limited, since a rate may explode, as after a default."""
+        mean = (self.equation.features["Jumps"].rate(t, x) * dt).nan_to_num(0.0).clamp(min=0)
+        return mean.clamp(max=MOST_JUMPS + SURGE * self.usual_rate * dt)
 
-    def walk(self, times: Sequence[float], s: Tensor, normals: Iterable[Tensor]) -> list[Tensor]:
-        """s at each of `times`."""
+    def moved(
+        self,
+        t: Tensor,
+        s: Tensor,
+        dt: Tensor | float,
+        motion: Motion,
+        normal: Tensor,
+        generator: torch.Generator,
+        seeks: bool = False,
+        width: Tensor | float = 1.0,
+    ) -> tuple[Tensor, Tensor | float]:
+        """s after a step about the time t, with `width` times the noise, and a likelihood ratio.
+
+        That is 1, unless the path `seeks` jumps, and so meets rare ones more often than it should.
+        """
+        after = s + motion[0] * dt + motion[1].apply(normal * (width * dt**0.5))
+        if not (jumps := self.equation.features.get("Jumps")):
+            return after, 1.0
+        mean, marks = self.expected_jumps(t, self.outer(s), dt), s[:, :1].expand(-1, jumps.marks)
+        chance = -(-mean).expm1()
+        tilted = chance.clamp(min=seeks * LEAST_JUMPS * dt / self.equation.T) * (chance > 0)
+        happens = torch.empty_like(mean).uniform_(generator=generator) < tilted
+        normal = torch.cat([normal_like(mean, generator), width * normal_like(marks, generator)], 1)
+        if len(rows := happens[:, 0].nonzero()[:, 0]):
+            given = t[rows], self.outer(after[rows]), mean[rows], normal[rows]
+            x = after_some(jumps, *given, lambda rows: normal_like(marks[: len(rows)], generator))
+            after = after.index_put((rows,), self.inner(x))
+        return after, torch.where(happens, chance / tilted, (1 - chance) / (1 - tilted))
+
+    def step(
+        self,
+        begin: float,
+        end: float,
+        s: Tensor,
+        normal: Tensor,
+        generator: torch.Generator,
+        seeks: bool = False,
+    ) -> Tensor:
+        """s at `end`, from s at `begin` and standard normal numbers, both (n, d)."""
+        t = torch.full_like(s[:, :1], (begin + end) / 2)
+        return self.moved(t, s, end - begin, self.motion(t, s), normal, generator, seeks)[0]
+
+    def walk(
+        self,
+        times: Sequence[float],
+        s: Tensor,
+        normals: Iterable[Tensor],
+        generator: torch.Generator,
+    ) -> list[Tensor]:
+        """s at each of `times`, on paths that seek jumps."""
         states = [s]
         for (begin, end), normal in zip(pairwise(times), normals, strict=False):
-            states.append(self.step(begin, end, states[-1], normal))
+            states.append(self.step(begin, end, states[-1], normal, generator, seeks=True))
         return states
 
 
@@ -101,10 +163,13 @@ def chain_for(
     """The chain from `starts`, (P, d), with what wide trial paths show of its coefficients."""
     level, side = _proportional(equation, starts)
     chain = Chain(equation, level, side, int(side.abs().sum()), box)
+    if "Jumps" in equation.features:
+        chain = _with_room_to_land(chain, starts, generator)
     rows = torch.arange(PILOT_PATHS, device=starts.device)
     s, width = chain.inner(starts)[rows % len(starts)], PILOT_WIDTH * (rows + 1) / PILOT_PATHS
     times = [equation.T * k / PILOT_STEPS for k in range(PILOT_STEPS + 1)]
-    states = chain.walk(times, s, (width[:, None] * normal_like(s, generator) for _ in times))
+    normals = (width[:, None] * normal_like(s, generator) for _ in times)
+    states = chain.walk(times, s, normals, generator)
     clocks = [
         torch.empty_like(s[:, :1]).uniform_(0, equation.T, generator=generator) for _ in times
     ]
@@ -135,7 +200,52 @@ def chain_for(
         equation, torch.cat(clocks)[kept], x[kept], generator
     )
     is_constant &= "driver" not in pulses
+    if "Jumps" in equation.features:
+        at = torch.cat(clocks)[kept], torch.cat(states)[kept]
+        is_even = not reads_t & {"rate", "land"} and _has_constant_jumps(chain, *at, generator)
+        chain = replace(chain, has_constant_jumps=is_even)
     return replace(chain, is_discounted=is_discounted, has_constant_driver=is_constant)
+
+
+def _with_room_to_land(chain: Chain, starts: Tensor, generator: torch.Generator) -> Chain:
+    """With the usual rate, no logarithm of a price that may jump to its level or beyond, and no
+    end of the box that a jump crosses."""
+    jumps, start = chain.equation.features["Jumps"], starts.mean(0)
+    t = start.new_empty(PILOT_PATHS, 1).uniform_(0, chain.equation.T, generator=generator)
+    x = starts[torch.arange(PILOT_PATHS, device=t.device) % len(starts)]
+    rate = float(jumps.rate(t, x).nan_to_num(0, 0, 0).clamp(min=0).median())
+    near = chain.level.lerp(start, 1e-6).where(chain.side != 0, start)
+    for end in chain.box or ():
+        near = end.lerp(start, 1e-6).where(end.isfinite(), near)
+    x = torch.cat([x, near.expand_as(x)]).repeat(PILOT_STEPS, 1)
+    landed = jumps.land(t.repeat(2 * PILOT_STEPS, 1), x, _wide_marks(x, jumps.marks, generator))
+    side = chain.side * ~(chain.side * (landed - chain.level) <= 0).any(0)
+    box = chain.box
+    if box:
+        box = (
+            box[0].masked_fill((landed < box[0]).any(0), -math.inf),
+            box[1].masked_fill((landed > box[1]).any(0), math.inf),
+        )
+    level, logged = chain.level * side.abs(), int(side.abs().sum())
+    return Chain(chain.equation, level, side, logged, box, usual_rate=rate)
+
+
+def _has_constant_jumps(chain: Chain, t: Tensor, s: Tensor, generator: torch.Generator) -> bool:
+    """Whether they are the same from all these states as from the first."""
+    jumps = chain.equation.features["Jumps"]
+    e, found = _wide_marks(s, jumps.marks, generator), []
+    for at in (s, s[:1].expand_as(s)):
+        x = chain.outer(at)
+        found.append(torch.cat([chain.inner(jumps.land(t, x, e)) - at, jumps.rate(t, x)], 1))
+    rounding = 1e-13 * torch.cat([s.abs() + chain.side.abs(), 0 * t], 1)
+    return bool(
+        len(s) and ((found[0] - found[1]).abs() <= SAME * found[1].abs().amax(0) + rounding).all()
+    )
+
+
+def _wide_marks(x: Tensor, marks: int, generator: torch.Generator) -> Tensor:
+    e = PILOT_WIDTH * normal_like(x[:, :1].expand(-1, marks), generator)
+    return e.clamp(-LARGEST_MARK, LARGEST_MARK)
 
 
 def _proportional(equation: Equation, starts: Tensor) -> tuple[Tensor, Tensor]:

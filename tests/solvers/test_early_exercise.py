@@ -116,13 +116,13 @@ def test_the_jacobian_is_that_of_autograd():
     wanted = torch.autograd.functional.jacobian(
         lambda weights: network._replace(weights=weights).output(inputs)[:, 0], network.weights
     )
-    assert_close(network.jacobian(inputs), wanted)
+    assert_close(network.jacobian(inputs, inputs[:, :1]), inputs[:, :1] * wanted)
 
 
 def inputs_of(problem):
     (chain, start), generator = chain_of(problem), torch.Generator().manual_seed(0)
     times = times_for(chain.equation, 1)
-    states = training_paths(chain, times, chain.inner(start), 500, generator)
+    states = training_paths(chain, times, chain.inner(start), 500, generator).states
     return inputs_for(chain, times, states, times[1], generator), states[-1]
 
 

@@ -9,13 +9,14 @@ from solvers.gauss_newton.stopping.surface import Surface
 from solvers.gauss_newton.stopping.tile import solve_tile
 from solvers.gauss_newton.tiles import tiles
 
+TAKEN = ("Obstacle", "Jumps")
 MOST_DATES = 1000  # Each gets a fit of its own.
 SHARING = 4  # Up to this many tiles of a grid share the samples of one.
 
 
 def skip(equation: Equation) -> str | None:
     """Why it does not take this equation."""
-    if others := [kind for kind in equation.features if kind != "Obstacle"]:
+    if others := [kind for kind in equation.features if kind not in TAKEN]:
         return f"it does not handle an Obstacle together with {' or '.join(others)}"
     if equation.coupled:
         return "it handles an Obstacle only where b and sigma do not depend on y or z"

@@ -12,7 +12,8 @@ from harness import Full
 from solvers.gauss_newton.stopping.inputs import Inputs
 from solvers.gauss_newton.stopping.network import Network
 from solvers.toolkit.calculus import exponentials, finite, with_jacobian
-from solvers.toolkit.chain import Chain
+from solvers.toolkit.chain import Chain, normal_like
+from solvers.toolkit.poisson import after_some
 from solvers.toolkit.sampling import blank
 
 BITS = 30  # Of a Sobol' point.
@@ -102,30 +103,65 @@ def _expected(
     drift, sigma = chain.motion(t + dt / 2, s)
     with torch.no_grad():
         axes = torch.linalg.qr(finite(sigma.z(later.inputs.frame(s))).mT).Q
-    normals, weights = _normals(axes, count // 2, generator)
+    jumps = chain.equation.features.get("Jumps")
+    normals, weights, marks = _normals(axes, count // 2, 1 + jumps.marks if jumps else 0, generator)
     noise = normals @ sigma.value.mT if isinstance(sigma, Full) else sigma.z(normals)
-    centre, noise = (s + drift * dt)[:, None], noise * dt.sqrt()[:, None]
-    moved = torch.cat([centre, centre + noise, centre - noise], 1)
-    values = later(moved.flatten(0, 1)).view(len(s), -1)
-    middle, up, down = values.split([1, count // 2, count // 2], 1)
+    centre, noise, pairs = (s + drift * dt)[:, None], noise * dt.sqrt()[:, None], noise.shape[1]
+    ends = [centre + noise, centre - noise]
+    if jumps:  # Half of the pairs jump, and count by the chance of that, so none is waited for.
+        number = chain.expected_jumps(t + dt / 2, chain.outer(s), dt)
+        of_marks = _widened(marks[..., 1], 1 + 1 / jumps.marks)
+        for k, side in enumerate((1, -1)):
+            stays, leaves = ends[k].chunk(2, 1)
+            normal = torch.cat([marks[..., :1], side * marks[..., 1:]], 2)
+            landed = _landed(chain, t + dt / 2, leaves, number, normal, generator)
+            ends[k] = torch.cat([stays, landed.where(number[..., None] > 0, stays)], 1)
+        chance = -(-number).expm1()
+        weights = 2 * torch.cat([(1 - chance) * weights, chance * of_marks], 1)
+    values = later(torch.cat([centre, *ends], 1).flatten(0, 1)).view(len(s), -1)
+    middle, up, down = values.split([1, pairs, pairs], 1)
     mean = middle + (weights * ((up + down) / 2 - middle)).mean(1, keepdim=True)
     z = blank(chain.equation, s)[1]
     if with_z or _reads_z(chain):
         # Likelihood ratios are smooth across a kink. The gradient takes most of their noise.
         z = sigma.z(finite(with_jacobian(later, centre[:, 0])[1]))
         rest = (up - down) / (2 * dt.sqrt()) - (z @ normals.mT)[:, 0]
-        z = z + (weights * rest)[:, None] @ normals / (count // 2)
+        z = z + (weights * rest)[:, None] @ normals / pairs
     return Expectation(mean, values.amin(1, keepdim=True), z)
 
 
-def _normals(axes: Tensor, count: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
-    """Halves of antithetic pairs, (n, count, d), and their weights, (n, count).
+def _landed(
+    chain: Chain,
+    t: Tensor,
+    s: Tensor,
+    number: Tensor,
+    normal: Tensor,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """The states s, (n, count, d), after one jump or more, where `number`, (n, 1), are expected."""
+    jumps, count = chain.equation.features["Jumps"], s.shape[1]
+    fixed, x = torch.Generator().manual_seed(0), chain.outer(s.flatten(0, 1))
+
+    def draw(rows: Tensor) -> Tensor:
+        if generator is not None:
+            return normal_like(x[:1, :1].expand(len(rows), jumps.marks), generator)
+        return torch.randn(count, jumps.marks, generator=fixed, device="cpu").to(x)[rows % count]
+
+    t, number = (each.repeat_interleave(count, 0) for each in (t, number))
+    return chain.inner(after_some(jumps, t, x, number, normal.flatten(0, 1), draw)).view_as(s)
+
+
+def _normals(
+    axes: Tensor, count: int, more: int, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Halves of antithetic pairs, (n, count, d), their weights, and `more` numbers for each.
 
     They are Sobol' points, whose first coordinates lie along the orthonormal `axes`, (n, d, k).
     Each state has its own random digital shift. With no generator all have one fixed shift.
+    With `more`, as many halves follow that need no weights.
     """
     (n, d, k), device = axes.shape, axes.device
-    points = _sobol(count, k + d * (k < d)).to(device)
+    points = _sobol(count, k + more + d * (k < d)).to(device)
     if generator is None:
         shift = _fixed_shift(count, points.shape[1]).to(device).expand(n, 1, -1)
     else:
@@ -134,11 +170,20 @@ def _normals(axes: Tensor, count: int, generator: torch.Generator | None) -> tup
     # The pairs supply the sign of the first coordinate. It is drawn too wide and weighted, so that
     # the integrand vanishes smoothly at both ends, where a lattice converges fast.
     drawn[..., 0].add_(1).div_(2)
-    drawn, widening = drawn.erfinv_().mul_(math.sqrt(2)), 1 + 1 / math.sqrt(k)
-    weights = widening * ((1 - widening**2) / 2 * drawn[..., 0].square()).exp()
-    drawn[..., 0] *= widening
-    first, rest = drawn[..., :k], drawn[..., k:]
-    return first @ axes.mT if k == d else rest.baddbmm(first - rest @ axes, axes.mT), weights
+    drawn.erfinv_().mul_(math.sqrt(2))
+    others = drawn[..., k : k + more]
+    drawn = drawn.repeat(1, 2, 1) if more else drawn
+    weights = _widened(drawn[:, :count, 0], 1 + 1 / math.sqrt(k))
+    first, rest = drawn[..., :k], drawn[..., k + more :]
+    normals = first @ axes.mT if k == d else rest.baddbmm(first - rest @ axes, axes.mT)
+    return normals, weights, others
+
+
+def _widened(normal: Tensor, factor: float) -> Tensor:
+    """Multiplies standard normal numbers in place, and gives the weights that make up for it."""
+    weights = factor * ((1 - factor**2) / 2 * normal.square()).exp()
+    normal *= factor
+    return weights
 
 
 @cache

@@ -88,11 +88,14 @@ def evaluate(
 def _paths(
     values: Sequence[Value], starts: Tensor, count: int, inner: int, generator: torch.Generator
 ) -> Paths:
-    """`count` from each start point. They follow the linearisation of f about the fit."""
+    """`count` from each start point. They follow the linearisation of f about the fit.
+
+    They seek jumps, so that the fit is tested where a rare one lands, and are weighted for it.
+    """
     chain, s, now = values[0].inputs.chain, starts.repeat(count, 1), 0.0
     total = value = lower = torch.zeros_like(s[:, :1])
     discount, upper, holds = total + 1, total - math.inf, total == 0
-    visits, firsts = [], list[Tensor]()
+    visits, firsts, weight = [], list[Tensor](), total + 1
     for later in values:
         t, dt = torch.full_like(total, now), later.time - now
         mean, _, z = expected(later, t, s, inner, generator)
@@ -101,16 +104,19 @@ def _paths(
         firsts = firsts or [total, normal]
         if not chain.is_discounted:
             visits.append(_Visit(t + dt / 2, chain.outer(s), mean, z, discount * dt))
-        s, now = chain.step(now, later.time, s, normal + ahead.push), later.time
+        motion = chain.motion(t + dt / 2, s)
+        s, ratio = chain.moved(t + dt / 2, s, dt, motion, normal + ahead.push, generator, True)
+        now, weight = later.time, weight * ratio
         discount, (payoff, held) = discount * ahead.discount, later.parts(s)
         value = payoff.maximum(held)
         payoff = value if later is values[-1] else payoff
         upper = upper.maximum(total - discount * (value - payoff)).where(payoff > -math.inf, upper)
         lower, holds = total.where(holds, lower), holds & (payoff <= held)
 
+    lower, upper = (firsts[0].lerp(each, weight) for each in (lower, upper))
     spread = lower.view(count, -1).std(0).repeat(count)[:, None]
     remainder = sum((each.remainder(chain, spread, generator) for each in visits), 0 * spread)
-    parts = [each.view(count, -1) for each in (lower, upper, remainder, lower - firsts[0])]
+    parts = [each.view(count, -1) for each in (lower, upper, weight * remainder, lower - firsts[0])]
     return Paths._make([*parts, firsts[1].view(count, len(starts), -1)])
 
 

@@ -3,18 +3,18 @@
 from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor
 
 from solvers.gauss_newton.stopping.bellman import Value, expected, step
 from solvers.gauss_newton.stopping.inputs import Inputs
 from solvers.gauss_newton.stopping.network import Network, fitted
 from solvers.gauss_newton.stopping.plan import Shares
+from solvers.gauss_newton.stopping.training import Training
 from solvers.toolkit.chain import stops_at
 
 
 def values_at(
     times: Sequence[float],
-    states: Sequence[Tensor],
+    paths: Training,
     inputs: Inputs,
     network: Network,
     shares: Shares,
@@ -28,12 +28,12 @@ def values_at(
     chain, stops = inputs.chain, stops_at(inputs.chain.equation, times)
     values = [Value(inputs, times[-1], stops[-1], None)]
     for n in range(len(times) - 2, 0, -1):
-        later, s = values[-1], states[n]
+        later, s = values[-1], paths.states[n]
         t, x = torch.full_like(s[:, :1], times[n]), chain.outer(s)
         mean, least, z = expected(later, t, s, shares.fit_successors, generator)
         payoff = chain.equation.features["Obstacle"].payoff(t, x)
         targets = step(later, t, s, mean, z).value
-        rows = inputs.of(t, s, x, payoff), inputs.growth(payoff), targets
+        rows = inputs.of(t, s, x, payoff), inputs.growth(payoff), targets, paths.weights[n]
         kept = torch.cat(rows, 1).isfinite().all(1)
         if kept.any():
             # Without a floor, a fit that dips below 0 would have a worthless option exercised.
@@ -41,8 +41,8 @@ def values_at(
             # The value changes fastest just before T.
             most = max(shares.iterations, shares.first_iterations)
             limits = max(shares.iterations, round(most / len(values))), 2 * most
-            read, growth, targets = (each[kept] for each in rows)
-            network, steps = fitted(network, read, growth, targets, float(floor), limits)
+            read, growth, targets, weights = (each[kept] for each in rows)
+            network, steps = fitted(network, read, growth, targets, weights, float(floor), limits)
             report(steps)
         values.append(Value(inputs, times[n], stops[n], network))
     return values[::-1]

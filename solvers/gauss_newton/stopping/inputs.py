@@ -26,6 +26,7 @@ MOST_RANKS = 8
 DUPLICATE, RIDGE = 1e-9, 1e-3  # Variances of mixtures of the inputs: dropped, and not scaled up.
 MARGIN = 0.3  # Of its sides, by which the box of the inputs reaches beyond the paths.
 BULK = 2.0  # Within so many standard deviations of the payoff, the network's unit hardly grows.
+NARROWEST = 0.05  # Of the standard deviation of an input: the least width of its bulk.
 LOWEST = 5.0  # So many times that far below its median, a payoff is cut off.
 
 
@@ -74,6 +75,8 @@ class Inputs:
     data: tuple[str, ...]
     """Those of "payoff", "terminal" and "driver" that are read."""
     usual: Usual
+    bulk: tuple[Tensor, Tensor] | None = None
+    """Under jumps, the centre and width of each. Beyond that it is read on a logarithmic scale."""
     whitening: tuple[Tensor, Tensor, Tensor, Tensor] | None = None
 
     @property
@@ -99,10 +102,13 @@ class Inputs:
                 parts.append(self._compressed(equation.terminal(x)))
             else:
                 parts.append(equation.driver(t, x, *blank(equation, x)))
+        raw = torch.cat(parts, 1)
+        if self.bulk:
+            raw = ((raw - self.bulk[0]) / self.bulk[1]).asinh()
         if self.whitening is None:
-            return torch.cat(parts, 1)
+            return raw
         low, high, mean, matrix = self.whitening
-        return (torch.cat(parts, 1).clamp(low, high) - mean) @ matrix
+        return (raw.clamp(low, high) - mean) @ matrix
 
     def growth(self, payoff: Tensor) -> Tensor:
         """The factor on the network, which follows a payoff into its tail."""
@@ -157,6 +163,8 @@ def inputs_for(
         data += ["driver"] * ("x" in equation.reads["driver"] and not is_complete)
         inputs = replace(inputs, data=tuple(data))
 
+    if "Jumps" in equation.features:
+        inputs = replace(inputs, bulk=_bulk(inputs.of(t, s, x, payoff)))
     raw = inputs.of(t, s, x, payoff)
     raw = raw[raw.isfinite().all(1)]
     (low, high), mean, unit = raw.aminmax(dim=0), raw.mean(0), raw.std(0)
@@ -166,6 +174,14 @@ def inputs_for(
     matrix, kept = vectors / (values + RIDGE).sqrt(), values >= DUPLICATE * values[-1]
     box = low.lerp(high, -MARGIN), high.lerp(low, -MARGIN)
     return replace(inputs, whitening=(*box, mean, matrix[:, kept] / unit[:, None]))
+
+
+def _bulk(raw: Tensor) -> tuple[Tensor, Tensor]:
+    """Paths that have jumped far would otherwise squeeze all the others into a sliver."""
+    raw = raw[raw.isfinite().all(1)]
+    centre = raw.median(0).values
+    width = (raw - centre).abs().median(0).values.maximum(NARROWEST * raw.std(0))
+    return centre, width.where(width > 1e-12 * centre.abs(), torch.inf)
 
 
 def _ranked(inputs: Inputs, ranking: Ranking, t: Tensor, s: Tensor, shortest: float) -> Inputs:

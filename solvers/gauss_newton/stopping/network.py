@@ -1,6 +1,7 @@
 """A small network for the value of holding on, and its fit by Levenberg-Marquardt steps."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -47,16 +48,16 @@ class Network(NamedTuple):
         hidden = silu(b2.addmm(silu(b1.addmm(inputs, w1)), w2))
         return b3.addmm(hidden, w3).addmm(inputs, direct)
 
-    def jacobian(self, inputs: Tensor) -> Tensor:
-        """Of N by the weights, (n, weights), in the dtype of `inputs`."""
+    def jacobian(self, inputs: Tensor, factor: Tensor) -> Tensor:
+        """Of `factor` N by the weights, (n, weights), in the dtype of both arguments."""
         w1, b1, w2, b2, w3, _, _ = (layer.to(inputs.dtype) for layer in self.layers())
         first, first_slope = _with_slope(b1.addmm(inputs, w1))
         second, second_slope = _with_slope(b2.addmm(first, w2))
-        by_second = second_slope * w3.T
+        by_second = second_slope * w3.T * factor
         by_first = first_slope * (by_second @ w2.T)
         parts = [(inputs[:, :, None] * by_first[:, None]).flatten(1), by_first]
         parts += [(first[:, :, None] * by_second[:, None]).flatten(1), by_second]
-        return torch.cat([*parts, second, inputs, torch.ones_like(inputs[:, :1])], 1)
+        return torch.cat([*parts, factor * second, factor * inputs, factor], 1)
 
 
 def _with_slope(a: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,10 +86,11 @@ def fitted(
     inputs: Tensor,
     growth: Tensor,
     targets: Tensor,
+    factor: Tensor,
     floor: float,
     limits: tuple[int, int],
 ) -> tuple[Network, int]:
-    """After some steps from `network`, and how many.
+    """After some steps from `network`, and how many. Each residual counts with its `factor`.
 
     It goes beyond the first of the `limits`, up to the second, while the loss falls fast.
     """
@@ -104,18 +106,24 @@ def fitted(
     b3 += (targets - network.output(inputs)).mean()
 
     dtype = torch.float32 if len(network.weights) > LARGE else torch.float64
-    miss, steps = targets - network.output(inputs), 0
+    targets, steps = factor * targets, 0
+
+    def output(network: Network) -> Tensor:
+        return factor * network.output(inputs)
+
+    miss = targets - output(network)
     # The next date's damping will do, unless the value has changed much since, as at a date.
     damping = min(FIRST_DAMPING, max(before.damping, FIRST_DAMPING * float(miss.square().mean())))
     while steps < limits[1]:
-        jacobian, loss, steps = network.jacobian(inputs.to(dtype)), miss.square().sum(), steps + 1
+        jacobian = network.jacobian(inputs.to(dtype), factor.to(dtype))
+        loss, steps = miss.square().sum(), steps + 1
         gram = _gram(jacobian).double()
         scales = (gram.diagonal() + LEAST_SCALE * gram.diagonal().mean()).diag()
         for failures in range(TRIALS):
-            factor, failed = torch.linalg.cholesky_ex(gram + damping * scales)
+            root, failed = torch.linalg.cholesky_ex(gram + damping * scales)
             if not failed:
-                trial = _accelerated(network, inputs, targets - miss, miss, jacobian, factor)
-                if (left := targets - trial.output(inputs)).square().sum() < loss:
+                trial = _accelerated(network, output, targets - miss, miss, jacobian, root)
+                if (left := targets - output(trial)).square().sum() < loss:
                     network, miss, damping = trial, left, max(LEAST_DAMPING, damping / RELAXATION)
                     break
             damping *= CAUTION ** (1 + failures // 2)
@@ -125,19 +133,24 @@ def fitted(
 
 
 def _accelerated(
-    network: Network, inputs: Tensor, output: Tensor, miss: Tensor, jacobian: Tensor, factor: Tensor
+    network: Network,
+    output: Callable[[Network], Tensor],
+    here: Tensor,
+    miss: Tensor,
+    jacobian: Tensor,
+    root: Tensor,
 ) -> Network:
     """After a step with the geodesic acceleration of Transtrum and Sethna (2012)."""
 
     def solved(residual: Tensor) -> Tensor:
-        return (jacobian.T @ residual.to(jacobian.dtype)).double().cholesky_solve(factor)[:, 0]
+        return (jacobian.T @ residual.to(jacobian.dtype)).double().cholesky_solve(root)[:, 0]
 
     def moved(step: Tensor) -> Network:
         return network._replace(weights=network.weights + step)
 
     velocity = solved(miss)
-    bend = moved(PROBE * velocity).output(inputs) + moved(-PROBE * velocity).output(inputs)
-    return moved(velocity - solved(bend - 2 * output) / (2 * PROBE**2))
+    bend = output(moved(PROBE * velocity)) + output(moved(-PROBE * velocity))
+    return moved(velocity - solved(bend - 2 * here) / (2 * PROBE**2))
 
 
 def _gram(jacobian: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The grids of time on which an obstacle is solved, and the work that each step gets."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -8,10 +9,12 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from harness import Equation
+from solvers.gauss_newton.stopping.network import Network
 from solvers.toolkit.chain import SAME_TIME, Chain, times_for
 
 SUCCESSORS = 45  # For each of the solver's `samples`, where they are cheapest.
 COST_OF_D, COST_OF_INPUT = 28, 12  # So many of each double the cost of a successor.
+COST_OF_JUMPS, COST_OF_ONE = 2.5, 0.2  # Jumps multiply it, and more so with each in a step.
 FIT_SHARE = 0.3  # Of the successors. The others go to the bounds.
 PRODUCTS = 2e5  # For each of the solver's `samples`: multiplications in the Gram matrices.
 POINTS_PER_WEIGHT = 12
@@ -34,16 +37,25 @@ class Shares(NamedTuple):
 
 
 def shares_for(
-    settings: dict[str, Any], steps: int, starts: Tensor, inputs: int, weights: int
+    settings: dict[str, Any],
+    chain: Chain,
+    grids: Sequence[Sequence[float]],
+    count: int,
+    network: Network,
 ) -> Shares:
-    """For `steps` on all grids together, and a network of so many inputs and weights."""
-    count, d = starts.shape
-    cost = 1 + d / COST_OF_D + inputs / COST_OF_INPUT
+    """For all these grids together, and `count` start points."""
+    equation, steps = chain.equation, sum(len(grid) - 1 for grid in grids)
+    inputs, weights = network.widths[0], len(network.weights)
+    cost = 1 + equation.d / COST_OF_D + inputs / COST_OF_INPUT
+    if has_jumps := "Jumps" in equation.features:
+        cost *= COST_OF_JUMPS + COST_OF_ONE * chain.usual_rate * equation.T * len(grids) / steps
     each = SUCCESSORS * settings["samples"] / cost / steps
     products = PRODUCTS * settings["samples"] / steps / weights**2
     points = max(settings["points"] // 2, min(POINTS_PER_WEIGHT * weights, int(products / 4)))
     most = settings["iterations"]
-    inner = _power_of_two(math.sqrt(each / count) / (4 if inputs > 1 else 16), 16, 1024)
+    inner = _power_of_two(
+        math.sqrt(each / count) / (4 if inputs > 1 or has_jumps else 16), 16, 1024
+    )
     least = max(4, LEAST_PATHS * min(count, 8) // count)
     paths = max(least, int((1 - FIT_SHARE) * each / inner / count))
     return Shares(

@@ -56,13 +56,16 @@ def directions_of(
     weights = normal_like(s[:, :1].expand(-1, 2 * len(times) + 1), generator)
 
     def paid(s: Tensor) -> Tensor:
-        terms = []
-        for time, state in zip(times, chain.walk(times, s, normals), strict=True):
+        terms, factor = [], 1.0
+        again = torch.Generator(s.device).manual_seed(generator.initial_seed() + 1)
+        for time, state in zip(times, chain.walk(times, s, normals, again), strict=True):
             t, x = torch.full_like(s[:, :1], time), chain.outer(state)
             g = equation.terminal(x)
             terms.append(equation.features["Obstacle"].payoff(t, x))
             terms.append(equation.driver(t, x, g, blank(equation, x)[1]) * times[-1])
-        return (finite(torch.cat([*terms, g], 1)) * weights).sum(1, keepdim=True)
+            if "Jumps" in equation.features:  # No path has a gradient by the chance of a jump.
+                factor = factor + chain.expected_jumps(t, x, times[-1] / len(times))
+        return factor * (finite(torch.cat([*terms, g], 1)) * weights).sum(1, keepdim=True)
 
     totals, gradients = with_jacobian(paid, s)
     spread = pooled.std(0)

@@ -50,7 +50,7 @@ def solve_tile(
     least = max(cells, min(MOST_STABLE_STEPS, settings["stable_steps"]))
     times = coarsest_grid(chain, around, least)
     looks = [*times[: -1 : max(1, (len(times) - 1) // max(LOOKS, least))], equation.T]
-    states = training_paths(chain, looks, origins, LOOKING_PATHS, generator)
+    states = training_paths(chain, looks, origins, LOOKING_PATHS, generator).states
     is_sound = (states[-1] + equation.terminal(chain.outer(states[-1]))).isfinite().all(1)
     if 2 * is_sound.sum() < LOOKING_PATHS:
         return _lost(x0)
@@ -62,8 +62,8 @@ def solve_tile(
     if len(factors) > 2 and inputs.count <= FEW_INPUTS and FINE_CELLS <= cells > len(times) / 2:
         factors = [2, 4, 8]
     network = random_network(inputs.count, settings["units"], x0, generator)
-    steps = sum(factors) * (len(times) - 1)
-    shares = shares_for(settings, steps, x0, inputs.count, len(network.weights))
+    steps, planned = sum(factors) * (len(times) - 1), [refined(times, each) for each in factors]
+    shares = shares_for(settings, chain, planned, len(x0), network)
 
     grids, found, updates = [], [], []
 
@@ -71,7 +71,7 @@ def solve_tile(
         updates.append(made)
         progress(len(updates) / steps)
 
-    for grid in (refined(times, factor) for factor in factors):
+    for grid in planned:
         paths = training_paths(chain, grid, origins, shares.points, generator)
         grids.append(values := values_at(grid, paths, inputs, network, shares, generator, report))
         found.append(evaluate(values, chain.inner(x0), shares, settings["tolerance"], generator))
