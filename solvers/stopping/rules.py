@@ -101,14 +101,17 @@ class Rule:
         outer = max(OUTER_PATHS, round(math.sqrt(paths) / 8))
         s, inner = start.expand(outer, -1), max(LEAST_INNER, paths // (outer * last))
         lost = torch.zeros_like(s[:, :1])
-        discount, gap = lost + 1, lost
+        discount, gap, weight = lost + 1, lost, lost + 1
         for n in range(1, last):
             begin, end = self.times[n - 1 : n + 1]
             discount = discount * discount_and_reward(chain, begin, end, chain.outer(s))[0]
-            s = chain.step(begin, end, s, normal_like(s, generator), generator)
+            # So few paths would miss what the rule loses after a rare jump, unless they seek one.
+            t, normal = torch.full_like(lost, (begin + end) / 2), normal_like(s, generator)
+            s, ratio = chain.moved(t, s, end - begin, chain.motion(t, s), normal, generator, True)
+            weight = weight * ratio
             if self.stops[n]:
                 payoff, held = self.payoff(n, s), self.held(n, s, inner, generator).mean(1, True)
                 excess, ends = discount * (payoff - held), self.decide(n, s, payoff)
                 gap = gap.maximum(lost + excess.where(~ends, 0.0))
                 lost = lost - excess.where(ends, 0.0)
-        return gap.maximum(lost)
+        return weight * gap.maximum(lost)
