@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from harness import Equation, Solution, Task
+from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.floors import Floors
 from solvers.gauss_newton.stages import LINK_FAILED
 from solvers.gauss_newton.substitutions import Link
@@ -21,11 +22,18 @@ if TYPE_CHECKING:
     from solvers.gauss_newton.solver import GaussNewton
 
 SETTINGS = ("iterations", "units", "points", "cells", "samples", "tolerance")
+FEATURES = {"Boundary", "Reflection", "Stationary", "Jumps", "Hamiltonian"}
+MOST_FULL = 32  # Each input has a Hessian at each point, and the noise is a root of another.
 
 
 def skip(equation: Equation) -> str | None:
     """Why it does not take this equation, or None."""
-    others = sorted(set(equation.features) - {"Boundary", "Reflection", "Stationary"})
+    if reads_hessian(equation) == "full" and equation.d > MOST_FULL:
+        return (
+            f"with a wall or an infinite T it takes a full Hessian up to d = {MOST_FULL}; "
+            'if the term reads only the diagonal, say hessian="diagonal"'
+        )
+    others = sorted(set(equation.features) - FEATURES)
     return f"it does not handle {others[0]} with a wall or an infinite T" if others else None
 
 

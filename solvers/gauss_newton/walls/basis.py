@@ -8,14 +8,18 @@ import torch
 from torch import Tensor
 
 from harness import Diffusion, Equation
+from solvers.gauss_newton.control import reads_hessian
+from solvers.gauss_newton.walls.control import Control
 from solvers.gauss_newton.walls.faces import Faces
 from solvers.gauss_newton.walls.jets import (
     Directions,
+    Form,
     Given,
     Jet,
     Quadrics,
     joined,
     of_time,
+    products,
     variation,
 )
 
@@ -37,19 +41,30 @@ class Layers(NamedTuple):
     depths: Tensor  # The usual h_k, at which each factor is scaled to 1, (K,).
     ladder: Tensor  # (J,)
 
-    def jet(self, x: Tensor, sigma: Diffusion, s: Tensor, speed: Tensor) -> Jet:
+    def value(self, x: Tensor, s: Tensor) -> Tensor:
+        """(N, K, J), at K points for each time s, (N, 1)."""
+        width, h = self._width(s)[:, None], self.faces.value(x).maximum(ON_THE_WALL * self.depths)
+        return (h[:, :, None] / width).erf().prod(-1) / (self.depths / width).erf().prod(-1)
+
+    def jet(self, x: Tensor, sigma: Diffusion, s: Tensor, speed: Tensor, form: Form) -> Jet:
         """s, (N, 1), changes with t at this `speed`."""
-        h, rate, gradient = self.faces.jet(x, sigma)
-        width = (2 * self.variances * self.ladder[:, None] * s[:, None]).sqrt()
+        h, rate, gradient, hessian = self.faces.jet(x, sigma, form)
+        width = self._width(s)
         near, usual = h.maximum(ON_THE_WALL * self.depths)[:, None] / width, self.depths / width
         (own, slope), (whole, far) = _erf(near), _erf(usual)
         value, first = (own / whole).prod(-1), slope / width
         second = -(2 * near + slope) * first / width
         of_log = (first * rate[:, None] + second / 2 * variation(gradient, sigma)[:, None]).sum(-1)
         of_log = of_log - speed / (2 * s) * (near * slope - usual * far).sum(-1)
-        gradient = first @ gradient
+        normals, gradient = gradient, first @ gradient
+        if hessian is not None:
+            hessian = first @ hessian + second @ products(normals, normals, form)
+            hessian = value[..., None] * (hessian + products(gradient, gradient, form))
         rate = value * (of_log + variation(gradient, sigma) / 2)
-        return Jet(value, rate, value[..., None] * gradient)
+        return Jet(value, rate, value[..., None] * gradient, hessian)
+
+    def _width(self, s: Tensor) -> Tensor:
+        return (2 * self.variances * self.ladder[:, None] * s[:, None]).sqrt()
 
 
 def _erf(a: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,6 +104,7 @@ class Basis:
     layers: Layers | None
     is_free: bool  # Whether 1 is a carrier. If not, u is `offset` on the Boundary, by construction.
     limit: float = math.inf  # Under a link, a g of this size stands for anything beyond.
+    control: Control | None = None  # Under a Hamiltonian.
 
     @property
     def count(self) -> int:
@@ -106,7 +122,8 @@ class Basis:
         d, functions = self.equation.d, [each.function for each in self.inputs]
         functions += [self.layers.faces] if self.layers else []
         probes = sum(4 if each.is_of_a_sum else d for each in functions if isinstance(each, Given))
-        return d * (self.count + self.carriers + GIVEN_COST * probes)
+        entries = d if reads_hessian(self.equation) == "full" else 1
+        return d * (entries * (self.count + self.carriers) + GIVEN_COST * probes)
 
     @property
     def block(self) -> int:
@@ -145,18 +162,30 @@ class Basis:
         """g - u at T."""
         return torch.where((g.abs() >= self.limit) & (g * (y - g) > 0), 0.0, g - y)
 
-    def sites(self, t: Tensor, x: Tensor, sigma: Diffusion) -> Sites:
-        """With the second derivatives that this sigma needs."""
+    def values(self, t: Tensor, x: Tensor) -> Tensor:
+        """The inputs and the carriers alone, (N, K, ·), at K points x for each time t."""
+        age, ones = self.age(t)[0], torch.ones_like(x[..., :1])
+        parts = [ones * self._times(t, age)[:, None]] if math.isfinite(self.equation.T) else []
+        parts += [(each.value(x) - mean) / spread for each, mean, spread, _ in self.inputs]
+        parts += [ones] * self.is_free
+        return torch.cat(
+            parts + ([self.layers.value(x, self.span * age)] if self.layers else []), 2
+        )
+
+    def sites(self, t: Tensor, x: Tensor, sigma: Diffusion, form: Form = None) -> Sites:
+        """With the second derivatives that this sigma needs, and the Hessians in this `form`."""
         T, (age, speed), jets = self.equation.T, self.age(t), []
         if math.isfinite(T):
-            root = (age + SOFT_ROOT).sqrt()
-            rates = torch.cat([torch.full_like(t, -2 / T), speed / root], 1)
-            jets.append(of_time(torch.cat([1 - 2 * t / T, 2 * root - 1], 1), rates, x))
-        jets += [each.jet(x, sigma).affine(mean, spread) for each, mean, spread, _ in self.inputs]
+            rates = torch.cat([torch.full_like(t, -2 / T), speed / (age + SOFT_ROOT).sqrt()], 1)
+            jets.append(of_time(self._times(t, age), rates, x, form))
+        jets += [one.jet(x, sigma, form).affine(mean, size) for one, mean, size, _ in self.inputs]
         if self.is_free:
-            jets.append(of_time(torch.ones_like(t), torch.zeros_like(t), x))
+            jets.append(of_time(torch.ones_like(t), torch.zeros_like(t), x, form))
         if self.layers:
-            jets.append(self.layers.jet(x, sigma, self.span * age, self.span * speed))
+            jets.append(self.layers.jet(x, sigma, self.span * age, self.span * speed, form))
         jet = joined(jets)
         noises = sigma.z(jet.gradient)
         return Sites(t, x, sigma, jet, noises @ noises.mT)
+
+    def _times(self, t: Tensor, age: Tensor) -> Tensor:
+        return torch.cat([1 - 2 * t / self.equation.T, 2 * (age + SOFT_ROOT).sqrt() - 1], 1)

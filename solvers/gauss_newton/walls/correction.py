@@ -16,13 +16,17 @@ import torch
 from torch import Tensor
 
 from harness import Box, Diffusion
+from solvers.gauss_newton.control import second_order
 from solvers.gauss_newton.survey import rms
+from solvers.gauss_newton.walls.landings import jumped, landings
 from solvers.gauss_newton.walls.model import Model
 from solvers.gauss_newton.walls.paths import ESCAPE, Clock, advanced, normal, uniform
 from solvers.toolkit.calculus import along, exponentials, finite
+from solvers.toolkit.sigma import variances
 from solvers.toolkit.walls import Wall, wall_of
 
 FIRST_ROUND, ROUND, LEAST_PATHS = 512, 4096, 4  # Paths in a round, and from each start point.
+BLOCKS = 8  # A round under a Hamiltonian has at most so many, since it keeps their Hessians.
 LEAST_IN_ALL = 64  # A variance needs some paths, however few the samples.
 NUMBERS_A_SAMPLE = 800  # A node whose model takes so many numbers costs one of the `samples`.
 COARSER = 4  # As many paths again take steps this much longer, which measures the bias.
@@ -34,6 +38,8 @@ LATE = 0.01  # The weight that is left is noted once this share of the paths is.
 REMAINDER_PATHS = 128  # A size needs one digit.
 LEAST_SHRINKAGE = 0.1  # Of the variance: a mean that was shrunk to nothing is still uncertain.
 ROUNDING = 1e-12  # Of the size of u: what float64 leaves after the model's sums.
+LANDINGS, LANDING_COST = 48, 0.06  # From each node, where their errors average out; each in nodes.
+FINEST = 0.1  # Of the points' spread: the shortest length over which an error is taken to vary.
 
 
 class Integrals(NamedTuple):
@@ -44,6 +50,7 @@ class Integrals(NamedTuple):
     nodes: int
     rejected: int  # The nodes at which something was not finite.
     late: float  # The largest mean weight when few paths were left.
+    off: Tensor  # What the control added to R where the model gave no proper one, and in all, (2,).
 
 
 class Correction(NamedTuple):
@@ -55,6 +62,7 @@ class Correction(NamedTuple):
     nodes: int
     rejected: float  # The share of the nodes at which something was not finite.
     late: float
+    off: float  # The share of the control's effect for which the trial had to stand in.
 
     @property
     def error(self) -> Tensor:
@@ -70,16 +78,19 @@ class Corrector:
     clock: Clock
     cells: int
     generator: torch.Generator
+    spread: Tensor | float = 0.0  # Of the fit's points, (d,).
 
     def correct(self, starts: Tensor, samples: int, aim: Tensor, residual: float) -> Correction:
         """Spend about `samples`, or until the standard error is `aim`. The fit left `residual`."""
         points, scale, spent = len(starts), self.model.basis.scale, 0.0
         each = max(LEAST_PATHS, min(FIRST_ROUND, max(LEAST_IN_ALL, samples // 200)) // points)
         cost = 0.7 + self.model.cost / NUMBERS_A_SAMPLE
+        cost *= 1 + LANDINGS * LANDING_COST * ("Jumps" in self.model.equation.features)
         rounds: dict[float, list[Integrals]] = {self.cells: [], self.cells / COARSER: []}
+        size = min(ROUND, BLOCKS * self.model.basis.block) if self.model.basis.control else ROUND
         while each >= (1 if spent else LEAST_PATHS):
             for fineness, done in rounds.items():
-                done += [self.integrate(x0, fineness) for x0 in starts.repeat(each, 1).split(ROUND)]
+                done += [self.integrate(x0, fineness) for x0 in starts.repeat(each, 1).split(size)]
             fine, coarse = (
                 torch.cat([each.totals for each in done]).view(-1, points, len(scale))
                 for done in rounds.values()
@@ -109,7 +120,12 @@ class Corrector:
         }
         nodes = sum(each.nodes for each in done)
         rejected = sum(each.rejected for each in done) / nodes
-        return Correction(shift, parts, spread, nodes, rejected, max(each.late for each in done))
+        late, offs = (
+            max(each.late for each in done),
+            torch.stack([each.off for each in done]).sum(0),
+        )
+        off = float(finite(offs[0] / offs[1]))
+        return Correction(shift, parts, spread, nodes, rejected, late, off)
 
     def _remainder(self, starts: Tensor, shift: Tensor, spread: Tensor) -> Tensor:
         """The size of the second-order term, for errors of y and z in directions that are drawn.
@@ -117,7 +133,7 @@ class Corrector:
         By Itô's isometry, the variance of a path's integral is about E ∫ |error of Z|² dt.
         """
         equation = self.model.equation
-        if not set("yz") & set("".join(equation.reads.values())):
+        if not set("yzph") & set("".join(equation.reads.values())):
             return 0 * shift
         errors = shift + spread / 2, spread[:, None] / math.sqrt(self.clock.span * equation.d)
         x0 = starts.repeat(-(-REMAINDER_PATHS // len(starts)), 1)
@@ -133,7 +149,7 @@ class Corrector:
         """
         model, equation, generator = self.model, self.model.equation, self.generator
         boundary, mirror = wall_of(equation, "Boundary"), wall_of(equation, "Reflection")
-        T, count, nodes, rejected, late = equation.T, len(x), 0, 0, 0.0
+        T, count, nodes, rejected, late, off = equation.T, len(x), 0, 0, 0.0, x.new_zeros(2)
         alive, identity = torch.arange(count, device=x.device), x.new_ones(equation.m).diag()
         totals, weight = x.new_zeros(count, equation.m), identity.expand(count, -1, -1)
         basis, unfinished = model.basis, torch.zeros_like(totals)
@@ -148,12 +164,23 @@ class Corrector:
 
         for start, following in [*self.clock.cells(fineness), *[(T, 0.0)] * math.isfinite(T)]:
             t, until = time(now), start + phase * following
-            y, residual, drift, by_y, by_z = model.linearised(t, x)
-            add(slice(None), weight, length * (self._second(t, x, *errors) if errors else residual))
+            y, residual, drift, by_y, by_z, tangent, controlled = model.linearised(t, x)
+            if "Jumps" in equation.features:
+                to = landings(equation, t, x, LANDINGS, generator)
+                residual = residual + model.jumps(to, basis.values(t, to.x), y)
+            term = self._second(t, x, residual, *errors) if errors else residual
+            add(slice(None), weight, length * term)
 
             dt, sigma = (until - now).clamp(min=0), equation.diffusion(t, x, y)
             theta, dw = by_z.diagonal(dim1=1, dim2=2).mean(-1), normal(x, generator) * dt.sqrt()
-            after = advanced(equation, t, x, drift, sigma.apply(theta * dt + dw), dt)
+            if tangent:
+                steering = sigma.apply(theta) + tangent.slopes.by_p
+                sigma, shares = tangent.noise(equation, sigma), length * weight[:, 0] * controlled
+                off += torch.cat([shares * tangent.is_off, shares], 1).sum(0)
+                after = advanced(equation, t, x, drift, steering * dt + sigma.apply(dw), dt)
+                after = tangent.kept(x, after)
+            else:
+                after = advanced(equation, t, x, drift, sigma.apply(theta * dt + dw), dt)
             is_lost = ~(after.sum(1, True) + residual.sum(1, True)).isfinite()
             after, before = torch.where(is_lost, x, after), weight
             growth = exponentials(by_y * dt[..., None], 1.0)[0]
@@ -183,8 +210,18 @@ class Corrector:
                     value = equation.features["Boundary"].value(*where)
                     add(rows, before.lerp(weight, share[..., None]), value - model.state(*where)[0])
                     if self.clock.escapes and 2 * start > ESCAPE * self.clock.span:
-                        unfinished[alive[rows]] = along(weight[rows].abs(), value.abs())
+                        unfinished[alive[rows]] += along(weight[rows].abs(), value.abs())
                 goes_on &= ~rows
+            if (
+                "Jumps" in equation.features
+            ):  # One that lands outside has no miss: R holds its value.
+                after, is_out = jumped(
+                    equation, time(until), after, dt * goes_on[:, None], generator
+                )
+                if self.clock.escapes and 2 * start > ESCAPE * self.clock.span:
+                    paid = finite(length * to.paid).abs()
+                    unfinished.index_add_(0, alive, along(weight.abs(), paid))
+                goes_on &= ~is_out[:, 0]
             weight = weight * (ROULETTE / worth).clamp(min=1)[:, None, None]
             alive, x, now, phase, weight = (
                 v[goes_on] for v in (alive, after, until, phase, weight)
@@ -193,7 +230,7 @@ class Corrector:
                 late = max(late, float(size[goes_on].sum()) / count)
             if not len(x):
                 return Integrals(
-                    totals, unfinished + _lasting(masses) / count, nodes, rejected, late
+                    totals, unfinished + _lasting(masses) / count, nodes, rejected, late, off
                 )
             length = following
 
@@ -202,12 +239,12 @@ class Corrector:
             # Later stops are this many times those of the last half, if they fade as t^(-1/2).
             unfinished *= 1 / (2**0.5 - 1)
             f = equation.driver(t, x, y, equation.diffusion(t, x, y).z(gradient))
-            unfinished[alive] = along(weight.abs(), now * f.abs())
+            unfinished[alive] += along(weight.abs(), now * f.abs())
         elif math.isinf(T):
             unfinished[alive] = along(weight.abs(), y.abs() + model.basis.scale)
         if (math.isfinite(T) or self.clock.escapes) and not errors:
             add(slice(None), weight, model.basis.miss(equation.terminal(x), y))
-        return Integrals(totals, unfinished + _lasting(masses) / count, nodes, rejected, late)
+        return Integrals(totals, unfinished + _lasting(masses) / count, nodes, rejected, late, off)
 
     def _contact(
         self, wall: Wall, x: Tensor, free: Tensor, after: Tensor, share: Tensor, sigma: Diffusion
@@ -220,15 +257,33 @@ class Corrector:
         face = (sums < uniform(share, self.generator) * sums[:, -1:]).sum(1, keepdim=True)
         return wall.met(x, after, share, face, sigma), sums[:, -1:]
 
-    def _second(self, t: Tensor, x: Tensor, y_error: Tensor, z_error: Tensor) -> Tensor:
-        """Half the second difference of R, as y and z move by about so much."""
+    def _second(
+        self, t: Tensor, x: Tensor, residual: Tensor, y_error: Tensor, z_error: Tensor
+    ) -> Tensor:
+        """Half the second difference of R, as y and z move by about so much, and p and h too."""
         u = self.model.jet(at := self.model.sites(t, x))
+        equation, tangent = self.model.equation, self.model.tangent(at, u)
         dy, dz = (normal(each, self.generator) for each in (u.value, u.gradient))
         up, middle, down = (
-            self.model.operator(at, u, sign * y_error * dy, sign * z_error * dz)[0]
+            self.model.operator(at, u, tangent, sign * y_error * dy, sign * z_error * dz)[0]
             for sign in (1, 0, -1)
         )
-        return (up + down) / 2 - middle
+        if not (tangent and (control := self.model.basis.control)):
+            return (up + down) / 2 - middle
+        sigma, time = equation.diffusion(t, x, u.value), self.clock.span * equation.d
+        noise = variances(tangent.noise(equation, sigma), x)
+        p_error = finite(z_error / (noise + (FINEST * self.spread) ** 2 / time).sqrt())
+        term, point = equation.features["Hamiltonian"], (t, x, u.value, tangent.p, tangent.h)
+        of_term = second_order(term, point, sigma, residual, p_error, self.generator)
+        if control.signs.any():  # Beside a pole the differences have no bound.
+            most = residual.abs() + tangent.linear(tangent.p, None).abs()
+            of_term = of_term.minimum(most)
+        # Where the trial's control stands in, all that its plane adds is in doubt.
+        return (
+            ((up + down) / 2 - middle).abs()
+            + of_term
+            + tangent.rise(u.gradient[:, 0], u.hessian).abs()
+        )
 
 
 def _lasting(masses: list[tuple[Tensor, Tensor]]) -> Tensor | float:

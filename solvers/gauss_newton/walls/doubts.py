@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from harness import Equation
+from solvers.gauss_newton.control import MOST_ILL
 from solvers.gauss_newton.doubts import MOST_REJECTED, TOLERABLE
 from solvers.gauss_newton.survey import rms
 from solvers.gauss_newton.walls.correction import Correction
@@ -35,6 +36,12 @@ def doubts(
         found.append(
             "g and the wall's value were one constant, and f was zero, wherever a path went; if "
             "they differ elsewhere, Y0 depends on a rare event, which is missed."
+        )
+    if correction.off > MOST_ILL:
+        found.append(
+            "On much of its paths the fit lay where the Hamiltonian is not finite, or beyond a "
+            "pole, or where σσ' + 2 ∂H/∂h is negative, so it may be no solution; check the sign "
+            "of the term, and bound the control."
         )
     if correction.rejected > MOST_REJECTED:
         found.append(

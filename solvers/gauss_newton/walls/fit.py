@@ -15,9 +15,11 @@ from solvers.gauss_newton.collocation import BULK, OUTLIER
 from solvers.gauss_newton.fit import DAMPING_RANGE, PROGRESS, RESTART, STEPS_A_BATCH
 from solvers.gauss_newton.survey import NotFiniteError
 from solvers.gauss_newton.walls.ground import is_steered
-from solvers.gauss_newton.walls.jets import STILL, variation
+from solvers.gauss_newton.walls.jets import STILL
+from solvers.gauss_newton.walls.landings import landings
 from solvers.gauss_newton.walls.model import Model
-from solvers.gauss_newton.walls.paths import Cloud, Roamer, uniform
+from solvers.gauss_newton.walls.paths import Cloud, Roamer, is_plain, uniform
+from solvers.gauss_newton.walls.scouts import across, is_met
 from solvers.toolkit.calculus import along, finite
 from solvers.toolkit.walls import Wall, walls_of
 
@@ -30,6 +32,7 @@ OVERSAMPLING, THINNING = (
     0.65,
 )  # so many times as many are drawn, and small misses thinned.
 BOLD, TIMID = 1e-9, 100  # A damping with which a step solves a linear fit; its rise if that fails.
+LANDINGS, FEW_LANDINGS = 64, 12  # From a point: for the model at hand, and for a step's change.
 
 _step: Any = marquardt.step  # It asks no more of a model and a batch than those here give.
 
@@ -62,7 +65,7 @@ class Batch:
         return marquardt.jacobian_of(model, names, self.parts)
 
 
-def _inside(model: Model, t: Tensor, x: Tensor) -> Part:
+def _inside(generator: torch.Generator, model: Model, t: Tensor, x: Tensor) -> Part:
     """R. Near T, or beside a Boundary, it acts for a short time, and is singular at a corner."""
     at, basis = model.sites(t, x), model.basis
     time = basis.age(t)[0]
@@ -70,7 +73,28 @@ def _inside(model: Model, t: Tensor, x: Tensor) -> Part:
         left = layers.faces.value(x).square() / (layers.variances * basis.span)
         time = time.minimum(SHORTEST + left.amin(1, keepdim=True))
     weights = basis.span * time.sqrt()
-    return Part(lambda trial: trial.operator(at, trial.jet(at))[0], weights)
+    jumps = _jumps(model, t, x, generator) if "Jumps" in model.equation.features else None
+
+    def miss(trial: Model) -> Tensor:
+        u = trial.jet(at)
+        local = trial.operator(at, u, trial.tangent(at, u))[0]
+        return local + jumps(trial, u.value) if jumps else local
+
+    return Part(miss, weights)
+
+
+def _jumps(
+    model: Model, t: Tensor, x: Tensor, generator: torch.Generator
+) -> Callable[[Model, Tensor], Tensor]:
+    """Their term in R, from a model near this one and its u.
+
+    u(land) may jump, at a wall or with the marks, so a rule needs many nodes. Those are read once,
+    and a few others show how the term changes with the weights.
+    """
+    many, few = (landings(model.equation, t, x, k, generator) for k in (LANDINGS, FEW_LANDINGS))
+    values, y = model.basis.values(t, few.x), model.state(t, x)[0]
+    rest = model.jumps(many, model.basis.values(t, many.x), y) - model.jumps(few, values, y)
+    return lambda trial, y: rest + trial.jumps(few, values, y)
 
 
 def _at_the_end(model: Model, t: Tensor, x: Tensor) -> Part:
@@ -78,17 +102,22 @@ def _at_the_end(model: Model, t: Tensor, x: Tensor) -> Part:
     return Part(lambda trial: trial.basis.miss(g, trial.jet(at).value), EDGES + 0 * t)
 
 
-def _on_a_boundary(model: Model, t: Tensor, x: Tensor) -> Part:
+def _on_a_boundary(wall: Wall, inside: Cloud, model: Model, t: Tensor, x: Tensor) -> Part:
     at, value = model.basis.sites(t, x, STILL), model.equation.features["Boundary"].value(t, x)
-    return Part(lambda trial: value - trial.jet(at).value, EDGES + 0 * t)
+    weights = EDGES + 0 * t
+    if not is_plain(model.equation):
+        weights = weights * is_met(model, wall, inside, Cloud(t, x), value - model.jet(at).value)
+    return Part(lambda trial: value - trial.jet(at).value, weights)
 
 
 def _on_a_mirror(wall: Wall, model: Model, t: Tensor, x: Tensor) -> Part:
     """∂u/∂n, times about how far the wall has yet to push a path."""
     basis, normal = model.basis, wall.normal(x)
     at = basis.sites(t, x, STILL)
-    noise = variation(normal[:, None], model.equation.diffusion(t, x, model.jet(at).value))
-    pushed = (noise * basis.span * basis.age(t)[0]).sqrt()
+    time, (noise, outward) = basis.span * basis.age(t)[0], across(wall, t, x, *model.local(t, x))
+    pushed = (noise * time).sqrt()
+    if not is_plain(model.equation):
+        pushed = pushed.maximum(outward * time)
     return Part(lambda trial: along(trial.jet(at).gradient, normal), EDGES * pushed)
 
 
@@ -110,13 +139,15 @@ class Fit:
         is_built = [wall.kind == "Boundary" and not model.basis.is_free for wall in walls]
         shares = [AT_A_BUILT_WALL if built else AT_A_WALL for built in is_built]
         count = max(32, int(rows / equation.m / (1 + sum(shares) + AT_THE_END * is_finite)))
-        nodes = self.roamer.nodes(model.state if is_steered(equation) else None, count, horizon)
+        nodes = self.roamer.nodes(model.local if is_steered(equation) else None, count, horizon)
         y = model.state(*nodes)[0] if equation.coupled else 0 * nodes.t.expand(-1, equation.m)
-        sigma, found, inside = equation.diffusion(*nodes, y), [], nodes
+        sigma, found, inside = self.roamer.spreading(nodes, y), [], nodes
         for wall, share in zip(walls, shares, strict=True):
             some = math.ceil(share * count)
             points = self.roamer.on(wall, nodes, sigma, OVERSAMPLING * some)
-            kind = _on_a_boundary if wall.kind == "Boundary" else partial(_on_a_mirror, wall)
+            kind = partial(_on_a_mirror, wall)
+            if wall.kind == "Boundary":
+                kind = partial(_on_a_boundary, wall, nodes)
             found.append(self._parts(wall.kind, kind, points, some))
             inside = self.roamer.drawn_to(wall, inside, sigma)
         if is_finite:
@@ -127,7 +158,7 @@ class Fit:
             some = int(AT_THE_END * count / 4)
             far = walls[0].distance(nodes.x)[:, 0].topk(some).indices
             found.append(self._parts("end", _at_the_end, Cloud(nodes.t[far], nodes.x[far]), some))
-        found.append(self._parts("inside", _inside, inside, count))
+        found.append(self._parts("inside", partial(_inside, self.roamer.generator), inside, count))
         parts, values, means = zip(*found, strict=True)
         batch = Batch([*chain(*parts)], torch.cat(values).flatten())
         self.rms, self.mean = math.sqrt(batch.loss), math.hypot(*means)
@@ -153,7 +184,10 @@ class Fit:
         sizes = finite(sizes)
         excess = (sizes / (OUTLIER * sizes.quantile(BULK) + sizes.mean() + 1e-150)).clamp(min=1)
         shares = sizes.square() / sizes.square().mean().clamp(min=1e-300)
-        self.uneven = self.uneven | {name} if shares.square().mean() > KURTOSIS else self.uneven
+        # A point with its landings costs too much to be drawn and dropped.
+        is_cheap = name != "inside" or "Jumps" not in model.equation.features
+        if is_cheap and shares.square().mean() > KURTOSIS:
+            self.uneven |= {name}
         chance = torch.ones_like(sizes)
         if len(x) > count:
             chance = (THINNING * count / len(x) * (1 + shares)).clamp(max=1)

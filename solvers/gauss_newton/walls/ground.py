@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,11 +13,14 @@ from harness import Equation, Task
 from solvers.gauss_newton.survey import NotFiniteError, rms
 from solvers.gauss_newton.walls import paths
 from solvers.gauss_newton.walls.basis import Basis, Layers
-from solvers.gauss_newton.walls.faces import ON_A_FACE, Faces, faces_of, usable
+from solvers.gauss_newton.walls.faces import FEW_GIVEN, ON_A_FACE, Faces, faces_of, usable
 from solvers.gauss_newton.walls.inputs import inputs_for
 from solvers.gauss_newton.walls.jets import STILL, Given, Quadrics, variation
+from solvers.gauss_newton.walls.landings import landings, mean_rate
 from solvers.gauss_newton.walls.paths import Cloud, Roamer
-from solvers.toolkit.calculus import finite, with_jacobian
+from solvers.gauss_newton.walls.scouts import scouted
+from solvers.gauss_newton.walls.trials import POWERS, first_control
+from solvers.toolkit.calculus import along, finite, with_jacobian
 from solvers.toolkit.sigma import variances
 from solvers.toolkit.walls import Wall, scattered, walls_of
 
@@ -26,7 +30,9 @@ HOMES, ELSEWHERE = (
 )  # The points from which paths start, and the share not at a start.
 REACH = 2  # Those lie within so many standard deviations of the pilot's, or of a front's way.
 SAMPLE = 1024  # The points that give the scales and the faces.
+LANDINGS = 16  # From each of them, to see what a Boundary pays to a jump.
 LADDER = (9, 3, 1, 1 / 3, 1 / 9, 1 / 30)  # The times of the layers, in spans or in ages.
+RUNG, MOST_RUNGS = 0.7, 7  # With jumps the times are so many decades apart, and at most so many.
 FLAT = 1e14  # A layer this wide is the distance itself, which is tame for one or two faces.
 UNREACHED = 1e-6  # No path meets a face on which this share of the noise across it is left.
 CURVED = 1e-9  # f is not linear if its second differences are above this share of its first.
@@ -46,20 +52,36 @@ class Ground(NamedTuple):
 def ground(task: Task, cells: int, limit: float) -> Ground:
     """For a task in float64. `limit` is that of `Basis`."""
     equation, generator = task.equation, task.generator
-    guess = partial(paths.guess, equation)
+    control = first_control(task) if "Hamiltonian" in equation.features else None
+    guess = partial(paths.guess, equation, control)
     clock, pilot = paths.pilot(equation, guess, task.x0, generator)
-    roamer = Roamer(equation, clock, _homes(task, pilot), cells, generator)
+    if control:
+        reached = scouted(control, clock, pilot, task.x0, generator)
+        if math.isinf(equation.T) and "Boundary" in equation.features:
+            clock = paths.pilot(equation, guess, reached, generator)[0]
+        homes = torch.cat([_homes(task, torch.cat([pilot.x, reached])), reached])
+    else:
+        homes = _homes(task, pilot.x)
+    roamer = Roamer(equation, clock, homes, cells, generator)
     nodes = roamer.nodes(guess if is_steered(equation) else None, SAMPLE, 1.0)
     t, x = (part[:SAMPLE] for part in nodes)
-    y, z = guess(t, x)
-    f = equation.driver(t, x, y, z)
+    y, z, tangent = guess(t, x)
+    f = equation.driver(t, x, y, 0 * z)
+    if tangent:  # The running cost of the first control.
+        f = f + tangent.slopes.value - tangent.linear(tangent.p, tangent.h)
     if (kept := (f + y).isfinite().all(1)).sum() < len(x) / 2:
         raise NotFiniteError("The equation is not finite on most paths from the start point.")
     t, x, y, f = t[kept], x[kept], y[kept], f[kept]
 
-    sigma, data, layers, wall_value = equation.diffusion(t, x, y), [y], None, None
+    sigma, data, layers, wall_value = (
+        paths.motion(equation, t, x, *guess(t, x)).sigma,
+        [y],
+        None,
+        None,
+    )
     sources = [with_jacobian(each.value, x)[1] for each in given(equation)]
     levels: list[Faces] = []
+    is_pinned = False
     for wall in walls_of(equation):
         on = wall.nearest(x)
         reached = wall.distance(on)[:, 0].abs() <= ON_A_FACE**1.5 * wall.distance(x).max()
@@ -71,15 +93,21 @@ def ground(task: Task, cells: int, limit: float) -> Ground:
             sources.append(wall.normal(x)[:, None])
             levels += [faces] if isinstance(faces, Given) else []
         if wall.kind == "Boundary":
-            met = roamer.on(wall, Cloud(t, x), sigma, len(x) // 2)
+            met = roamer.on(wall, Cloud(t, x), roamer.spreading(Cloud(t, x), y), len(x) // 2)
             value = equation.features["Boundary"].value
             data.append(wall_value := value(*met))
             sources.append(with_jacobian(partial(value, t), on)[1])
-            layers = faces and _layers(wall, faces, Cloud(t, x), met)
+            if faces:
+                layers, is_pinned = _layers(wall, faces, roamer, guess, Cloud(t, x), met)
+            if "Jumps" in equation.features:
+                to = landings(equation, t, x, LANDINGS, generator)
+                # Weighted, so that a large value which is seldom paid does not set the scale.
+                share = (clock.span * to.leaving).clamp(max=1)
+                data.append(y + share * finite(to.paid / to.leaving - y))
 
     values = torch.cat(data + [0 * y] * clock.escapes)
     offset, is_free = values.nanmean(0), True
-    if layers and wall_value is not None and (wall_value == wall_value[0]).all():
+    if is_pinned and wall_value is not None and (wall_value == wall_value[0]).all():
         offset, is_free = wall_value[0], False
     scale = rms(values - offset) + clock.span * rms(f)
     is_flat = bool((scale <= 1e-12 * offset.abs()).all())
@@ -87,8 +115,12 @@ def ground(task: Task, cells: int, limit: float) -> Ground:
     scale = torch.where(scale > 1e-12 * offset.abs(), scale, scale.max() + offset.abs().max())
     scale = torch.where(scale > 0, scale, 1.0)
     levels += [found for each in given(equation)[:1] if (found := usable(each, x))]
+    if control and control.trial.kind in POWERS:
+        levels.append(Given(equation, "shape", equation.d > FEW_GIVEN, control.trial))
     inputs, further = inputs_for(x, variances(sigma, x), levels, sources)
-    basis = Basis(equation, clock.span, offset, scale, tuple(inputs), layers, is_free, limit)
+    basis = Basis(
+        equation, clock.span, offset, scale, tuple(inputs), layers, is_free, limit, control
+    )
     whole = replace(basis, inputs=(*inputs, *further)) if further else None
     return Ground(roamer, basis, whole, x, is_flat, _is_linear(basis, t, x, y, generator))
 
@@ -99,25 +131,24 @@ def _is_linear(basis: Basis, t: Tensor, x: Tensor, y: Tensor, generator: torch.G
     dz = paths.normal(dy[..., None] * x[:, None], generator) * dy[..., None] / basis.span**0.5
     up, middle, down = (equation.driver(t, x, y + k * dy, k * dz) for k in (1, 0, -1))
     bend, size = (up + down - 2 * middle).abs(), up.abs() + down.abs()
-    return not equation.coupled and bool((bend <= CURVED * size.mean(0)).all())
+    return not (equation.coupled or basis.control) and bool((bend <= CURVED * size.mean(0)).all())
 
 
 def is_steered(equation: Equation) -> bool:
     """Whether the linearised process depends on u."""
-    return equation.coupled or "z" in equation.reads["driver"]
+    return equation.coupled or "z" in equation.reads["driver"] or "Hamiltonian" in equation.features
 
 
 def given(equation: Equation) -> list[Given]:
-    """g and f, as far as they vary with x."""
-    names = ["terminal"] * math.isfinite(equation.T) + ["driver"] * (
-        "x" in equation.reads["driver"]
-    )
+    """g, f and the Hamiltonian, as far as they vary with x."""
+    names = ["terminal"] * math.isfinite(equation.T)
+    names += [name for name in ("driver", "term") if "x" in equation.reads.get(name, "")]
     return [Given(equation, name) for name in names]
 
 
-def _homes(task: Task, pilot: Cloud) -> Tensor:
+def _homes(task: Task, x: Tensor) -> Tensor:
     """The starts, and points all around them: a wall that few paths meet may still set u."""
-    equation, generator, x = task.equation, task.generator, pilot.x
+    equation, generator = task.equation, task.generator
     spread, front = x.std(0), 0.0
     if math.isfinite(equation.T) and "y" in equation.reads["driver"]:
         front = equation.survey(task.x0).front
@@ -130,28 +161,56 @@ def _homes(task: Task, pilot: Cloud) -> Tensor:
     return torch.cat([paths.some(task.x0, HOMES - len(around), generator), around])
 
 
-def _layers(wall: Wall, faces: Faces, inside: Cloud, met: Cloud) -> Layers | None:
-    """Those of the faces that the noise can reach."""
-    equation = wall.equation
+def _layers(
+    wall: Wall, faces: Faces, roamer: Roamer, guess: paths.State, inside: Cloud, met: Cloud
+) -> tuple[Layers | None, bool]:
+    """Those of the faces that the noise or a jump can reach, and whether noise reaches them all.
 
-    def distances(t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        h, _, gradient = faces.jet(x, STILL)
-        sigma = equation.diffusion(t, x, paths.guess(equation, t, x)[0])
-        return h, finite(variation(gradient, sigma)).expand_as(h)
+    Where only jumps do, u may jump at the wall, and the layers are there for their shape alone.
+    """
+    equation, span = wall.equation, roamer.clock.span
 
-    (h, usual), (gaps, across) = distances(*inside), distances(*met)
-    depths, usual = rms(h), usual.mean(0)
+    def distances(t: Tensor, x: Tensor) -> tuple[Tensor, ...]:
+        """The faces' values, their variances by noise and by jumps, and their speeds."""
+        h, _, gradient, _ = faces.jet(x, STILL)
+        drift, sigma, steering, *_ = paths.motion(equation, t, x, *guess(t, x))
+        of_jumps = torch.zeros_like(h)
+        if jumps := equation.features.get("Jumps"):
+            marks, weights = jumps.rule(x, LANDINGS, roamer.generator)
+            moves = (jumps.landed(t, x, marks) - x[:, None]) @ gradient.mT
+            of_jumps = jumps.rate(t, x) * (weights * moves.square()).sum(1)
+        rates = variation(gradient, sigma), of_jumps, along(gradient, drift + steering).abs()
+        return h, *(finite(each).expand_as(h) for each in rates)
+
+    (h, *within), (gaps, *across) = distances(*inside), distances(*met)
+    depths, usual = rms(h), (within[0] + within[1]).mean(0)
     is_on = (gaps.abs() < ON_A_FACE * depths).to(h.dtype)
-    noise = torch.where(is_on.any(0), (is_on * across).sum(0) / is_on.sum(0), usual)
-    kept = (noise > UNREACHED * usual) & (depths > 0)
+    noise, of_jumps, speed = (
+        torch.where(is_on.any(0), (is_on * on).sum(0) / is_on.sum(0), own.mean(0))
+        for on, own in zip(across, within, strict=True)
+    )
+    is_noisy, total = noise > UNREACHED * usual, noise + of_jumps.minimum(depths**2 / span)
+    kept = (total > UNREACHED * usual) & (depths > 0)
     if not kept.any():
-        return None
+        return None, False
     if isinstance(faces, Quadrics):
         square = None if faces.square is None else faces.square[kept]
         faces = Quadrics(faces.centre, faces.constant[kept], faces.linear[kept], square, faces.axes)
+    noise = noise.where(is_noisy, total)
     ladder = [LADDER[0] if kept.sum() > 2 else FLAT, *LADDER[1:]]
     if kept.sum() <= 2 and math.isinf(equation.T):  # Then there is no corner, as a rule.
         # Beside one plane the distance grows as the solutions do that a discount does not fix.
         is_open = isinstance(faces, Quadrics) and faces.square is None and kept.sum() == 1
         ladder = [LADDER[0] if is_open else FLAT, 1]
-    return Layers(faces, noise[kept], depths[kept], h.new_tensor(ladder))
+    if rate := mean_rate(equation, *inside):
+        # The jumps make a wider layer. The noise makes a thin one before a jump or the drift acts.
+        widest = float((total / noise)[kept].max())
+        haste = rate + float((2 * speed**2 / noise * is_noisy)[kept].max())
+        ladder[0] *= widest
+        thinnest = min(ladder[-1], 1 / (haste * span))
+        ends = math.log10(max(widest, ladder[1])), math.log10(thinnest)
+        rungs = min(MOST_RUNGS, max(len(ladder) - 1, 1 + math.ceil((ends[0] - ends[1]) / RUNG)))
+        ladder[1:] = np.logspace(*ends, rungs)
+    return Layers(faces, noise[kept], depths[kept], h.new_tensor(ladder)), bool(
+        is_noisy[kept].all()
+    )

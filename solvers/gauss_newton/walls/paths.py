@@ -8,14 +8,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from harness import Box, Diffusion, Equation
+from harness import Box, Diagonal, Diffusion, Equation
 from solvers.gauss_newton.survey import NotFiniteError
+from solvers.gauss_newton.walls.control import Control, Tangent
+from solvers.gauss_newton.walls.landings import jumped, mean_rate
 from solvers.toolkit.calculus import along, finite, jacobian, with_jacobian
 from solvers.toolkit.sigma import variances
 from solvers.toolkit.walls import Wall, wall_of, walls_of
 
-State = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-"""y and ∇u at (t, x)."""
+State = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tangent | None]]
+"""y, ∇u and the tangent of the Hamiltonian at (t, x)."""
 
 PILOT_PATHS, PILOT_STEPS = 256, 600  # Scales need one digit.
 FIRST_STEP, GROWTH = 1e-3, 0.2  # Of the start's shortest time; and of the time that has passed.
@@ -33,6 +35,10 @@ NODES_A_POINT, LEAST_WALKERS = 2.5, 96  # More nodes are drawn than kept, so tha
 WIDER = 0.8  # The fit's paths have up to this much more noise, and less in many dimensions.
 DRAWN = 0.15  # The share of the points that are moved towards a wall, where u may be steep.
 WALL_STEPS = 4  # The wall's points come from nodes that could meet it in about so many steps.
+JUMPS_A_PACE = 4  # Between the jumps of one step X stands still, which a wall would notice.
+LEAST_JUMPS = 0.5  # In a span, on the fit's paths: u is needed where rare jumps land, too.
+STRIDE = 2  # Under a Hamiltonian their steps are at most so many times the spread of their homes.
+NUDGE = 1e-7  # Of the size of x. Paths with no noise show their pace only if they start apart.
 
 
 class Motion(NamedTuple):
@@ -40,8 +46,9 @@ class Motion(NamedTuple):
 
     drift: Tensor
     sigma: Diffusion
-    steering: Tensor  # σθ, which is not in `drift`.
+    steering: Tensor  # σθ and ∂H/∂p, which are not in `drift`.
     by_y: Tensor  # ∂f/∂y, (N, m, m).
+    tangent: Tangent | None = None
 
 
 class Clock(NamedTuple):
@@ -88,46 +95,73 @@ def some(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
     return x[torch.randint(len(x), (count,), generator=generator, device=x.device)]
 
 
-def guess(equation: Equation, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """A `State` before there is a model: g, the nearest wall's value, or the root of f."""
-    z = x.new_zeros(len(x), equation.m, equation.d)
+def is_plain(equation: Equation) -> bool:
+    """Whether it has neither jumps nor a Hamiltonian, so that sigma is all its noise."""
+    return not {"Jumps", "Hamiltonian"} & set(equation.features)
+
+
+def guess(
+    equation: Equation, control: Control | None, t: Tensor, x: Tensor
+) -> tuple[Tensor, Tensor, Tangent | None]:
+    """A `State` before there is a model."""
+    y = _level(equation, control, t, x)
+    if not control:
+        return y, x.new_zeros(len(x), equation.m, equation.d), None
+    tangent = control.held(t, x, control.trial.value(x))
+    return y, tangent.p[:, None], tangent
+
+
+def _level(equation: Equation, control: Control | None, t: Tensor, x: Tensor) -> Tensor:
+    """g, the nearest wall's value, the trial, or the root of f."""
     if math.isfinite(equation.T):
-        return equation.terminal(x), z
+        return equation.terminal(x)
     if wall := wall_of(equation, "Boundary"):
-        return equation.features["Boundary"].value(t, wall.nearest(x)), z
+        return equation.features["Boundary"].value(t, wall.nearest(x))
+    if control:
+        return control.trial.value(x)
+    z = x.new_zeros(len(x), equation.m, equation.d)
     y = z[..., 0] + 1
     for _ in range(ROOT_STEPS):
         f, by_y = with_jacobian(lambda y: equation.driver(t, x, y, z), y)
         y = y + (move := finite(f / by_y.diagonal(dim1=1, dim2=2).abs()))
         if (move.abs() <= 0.01 * y.abs()).all():
             break
-    return y, z
+    return y
 
 
 @torch.enable_grad()
-def motion(equation: Equation, t: Tensor, x: Tensor, y: Tensor, gradient: Tensor) -> Motion:
+def motion(
+    equation: Equation, t: Tensor, x: Tensor, y: Tensor, gradient: Tensor, tangent: Tangent | None
+) -> Motion:
     """Around this y and ∇u."""
     sigma = equation.diffusion(t, x, y)
     y, z = y.clone().requires_grad_(), sigma.z(gradient).requires_grad_()
     drift = equation.drift(t, x, y, z)
     rest = equation.driver(t, x, y, z) + along(gradient, drift)
     theta = finite(jacobian(rest, z).diagonal(dim1=1, dim2=2).mean(-1))
-    return Motion(drift.detach(), sigma, sigma.apply(theta), finite(jacobian(rest, y)))
+    steering = sigma.apply(theta)
+    if tangent:
+        rest, steering = rest + tangent.value(equation, t, x, y), steering + tangent.slopes.by_p
+        sigma = tangent.noise(equation, sigma)
+    return Motion(drift.detach(), sigma, steering, finite(jacobian(rest, y)), tangent)
 
 
 def _stride(
     equation: Equation,
+    t: Tensor,
     x: Tensor,
     after: Tensor,
     sigma: Diffusion,
     dt: Tensor | float,
     homes: Tensor | None,
     generator: torch.Generator,
+    haste: float = 1.0,
 ) -> tuple[Tensor, Tensor]:
     """Where the paths go on from, and whether they met a Boundary.
 
     Their number is kept, as in Fleming and Viot's process, so that a start near the wall and a
     long T still leave points everywhere. A step to where nothing is finite is taken back.
+    Jumps are `haste` times as frequent as they should be.
     """
     hit, after = x[:, :1] > math.inf, torch.where(after.isfinite().all(1, True), after, x)
     for wall in reversed(walls_of(equation)):
@@ -135,6 +169,9 @@ def _stride(
         if wall.kind == "Boundary":
             hit = (bounced != after).any(1, True)
         after = torch.where(bounced.isfinite().all(1, True), bounced, x)
+    if "Jumps" in equation.features:
+        landed, is_out = jumped(equation, t, after, haste * dt, generator)
+        after, hit = landed.where(landed.isfinite().all(1, True) & ~is_out, after), hit | is_out
     fate, others = uniform(x[:, :1], generator), some(after, len(x), generator)
     if homes is not None:
         others = torch.where(fate < BOUNCED + SENT_HOME, some(homes, len(x), generator), others)
@@ -162,21 +199,29 @@ def pilot(
     """Follow paths from the starts until T, or until they end at a steady rate, or escape."""
     x, T, first, pace = some(starts, PILOT_PATHS, generator), equation.T, 0.0, math.inf
     times, hazards, nodes, span, escapes = [0.0], [0.0], [], math.inf, False
+    if not is_plain(equation):
+        x = x + NUDGE * (float(x.abs().max()) or 1.0) * normal(x, generator) * (
+            x != 0 if x.any() else 1
+        )
+        for wall in walls_of(equation):
+            x = wall.inside(x)
     for _ in range(PILOT_STEPS):
         now = times[-1]
         t = torch.full_like(x[:, :1], now if math.isfinite(T) else 0.0)
-        drift, sigma, steering, by_y = motion(equation, t, x, *state(t, x))
+        drift, sigma, steering, by_y, tangent = motion(equation, t, x, *state(t, x))
         discount = max(0.0, -float(torch.linalg.eigvals(by_y.mean(0).cpu()).real.max()))
         if first:
             pace = _pace(x, drift + steering, sigma)
         else:
-            first = FIRST_STEP / max(
-                1 / T, discount + _haste(equation, x, drift, sigma) or 1 / min(T, 1)
-            )
+            haste = _haste(equation, x, drift + steering, sigma) + mean_rate(equation, t, x)
+            first = FIRST_STEP / max(1 / T, discount + haste or 1 / min(T, 1))
+        if walls_of(equation) and (rate := mean_rate(equation, t, x)):
+            pace = min(pace, JUMPS_A_PACE / rate)
         dt = min(T - now, first + GROWTH * now, max(pace / 2, 8 * now / PILOT_STEPS))
         rest = steering * dt + sigma.apply(normal(x, generator)) * math.sqrt(dt)
         after = advanced(equation, t, x, drift, rest, dt)
-        x, hit = _stride(equation, x, after, sigma, dt, None, generator)
+        after = tangent.kept(x, after) if tangent else after
+        x, hit = _stride(equation, t, x, after, sigma, dt, None, generator)
         times.append(now := now + dt)
         hazards.append(
             hazards[-1] + discount * dt - math.log1p(-min(0.9, float(hit.double().mean())))
@@ -251,10 +296,13 @@ class Roamer(NamedTuple):
         wider = 1 + (wider - 0.25) * min(WIDER, 2 / math.sqrt(equation.d))
         now, nodes, z = 0 * phase, [], x.new_zeros(len(x), equation.m, equation.d)
         ends = [start for start, _ in cells[1:]] + [min(clock.T, sum(cells[-1]))]
+        tangent, haste, reach = None, 1.0, STRIDE * self.homes.std(0)
+        if rate := mean_rate(equation, self._time(phase * clock.span, horizon), x):
+            haste = max(1, LEAST_JUMPS / (rate * clock.span))
         for (start, _), end in zip(cells, ends, strict=True):
             t, until = self._time(now, horizon), start + phase * (end - start)
             if state:
-                drift, sigma, steering, _ = motion(equation, t, x, *state(t, x))
+                drift, sigma, steering, _, tangent = motion(equation, t, x, *state(t, x))
                 # A wrong u can steer its paths away from where it is wrong.
                 drift = drift + (2 * trust).clamp(max=1) * steering
             else:
@@ -264,11 +312,20 @@ class Roamer(NamedTuple):
                 )
             dt = (until - now).clamp(max=self.longest)
             after = x + drift * dt + sigma.apply(normal(x, generator)) * wider * dt.sqrt()
-            x, now = _stride(equation, x, after, sigma, dt, self.homes, generator)[0], until
+            if tangent:  # The control of a poor model may be too strong for these steps.
+                after = tangent.kept(x, after.clamp(x - reach, x + reach))
+            now = until
+            x = _stride(equation, t, x, after, sigma, dt, self.homes, generator, haste)[0]
             nodes.append(torch.cat([self._time(now, horizon), x], 1))
         cloud = torch.cat(nodes)
         cloud = cloud[torch.randperm(len(cloud), generator=generator, device=x.device)]
         return Cloud(cloud[:, :1], cloud[:, 1:])
+
+    def spreading(self, nodes: Cloud, y: Tensor) -> Diffusion:
+        """A sigma that shows which walls the nodes are near. The equation's own may be zero."""
+        if is_plain(self.equation):
+            return self.equation.diffusion(*nodes, y)
+        return Diagonal(nodes.x.std(0) / math.sqrt(self.clock.span))
 
     def on(self, wall: Wall, nodes: Cloud, sigma: Diffusion, count: int) -> Cloud:
         """`count` points of the wall, beside the nodes that are likely to meet it."""
@@ -283,6 +340,7 @@ class Roamer(NamedTuple):
         t, x = nodes
         scores, face = _scores(wall, x, sigma, self.clock.span)
         choice, share = uniform(x[:, :1].expand(-1, 2), self.generator).split(1, 1)
+        share = share if is_plain(self.equation) else share**3  # Its layers may be thinner.
         moved = wall.met(x, x, 0 * t, face, sigma).lerp(x, share)
         is_moved = (choice < DRAWN * (-scores).exp()) & (wall.distance(moved) > 0)
         return Cloud(t, torch.where(is_moved, moved, x))

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from harness import Full
+from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.walls.basis import Basis, Sites
 from solvers.gauss_newton.walls.inputs import LOW
-from solvers.gauss_newton.walls.jets import Given, Jet
+from solvers.gauss_newton.walls.jets import Given, Jet, paired
 from solvers.gauss_newton.walls.model import Model
 from solvers.toolkit.calculus import derivative, finite
 from solvers.toolkit.sigma import variances
@@ -23,10 +24,13 @@ SPARE_PAIRS, FAINT = 100, 1  # Up to so many cost little, and need only this con
 ROUNDING = 1e-9  # Of the largest entry.
 
 
-def interacting(functions: list[Given], x: Tensor) -> Tensor:
-    """The pairs i < j that stand out in the Hessians of these functions near x, or all, (2, E)."""
+def interacting(functions: list[Given], x: Tensor, is_controlled: bool = False) -> Tensor:
+    """The pairs i < j that stand out in the Hessians of these functions near x, or all, (2, E).
+
+    A control joins coordinates in ways that those do not show.
+    """
     d, spread = x.shape[1], x.std(0)
-    if d <= LOW:
+    if d <= LOW or (is_controlled and math.comb(d, 2) <= SPARE_PAIRS):
         return torch.ones_like(spread).expand(d, d).triu(1).nonzero().mT
     strength, axes = x.new_zeros(d, d), torch.ones_like(spread).diag()
     for function in functions:
@@ -80,6 +84,16 @@ class Polynomial(Model):
     def cost(self) -> int:
         return super().cost + 4 * self.terms.shape[1]
 
+    def outputs(self, x: Tensor, inputs: Tensor) -> Tensor:
+        (i, j, a, b), d, v = self.terms, len(self.centre), (x - self.centre) / self.spread
+        rows = [torch.ones_like(v), v]
+        while len(rows) <= self.degree:
+            rows.append(2 * v * rows[-1] - rows[-2])
+        table = torch.cat(rows, 2)
+        value = (table[..., a * d + i] * table[..., b * d + j]) @ self.weights["terms"]
+        value = value.unflatten(2, (-1, self.basis.carriers, self.equation.m))
+        return (value * self._powers(inputs)[..., None, None]).sum(2)
+
     def factors(self, at: Sites) -> tuple[Jet, Tensor]:
         (i, j, a, b), weights, count = self.terms, self.weights["terms"], self.basis.count
         v, table = (at.x - self.centre) / self.spread, torch.ones_like(at.x)
@@ -88,13 +102,13 @@ class Polynomial(Model):
             (p0, p1, p2), (q0, q1, q2) = rows[-2:]
             rows.append((2 * v * q0 - p0, 2 * (q0 + v * q1) - p1, 2 * (2 * q1 + v * q2) - p2))
         table, slope, bend = (torch.stack(each, 1) for each in zip(*rows, strict=True))
-        slope = slope / self.spread
-        bend = bend * (variances(at.sigma, at.x) / (2 * self.spread**2))[:, None]
+        slope, bend = slope / self.spread, bend / self.spread**2
         (left, left1, left2), (right, right1, right2) = (
             [each.flatten(1).index_select(1, places) for each in (table, slope, bend)]
             for places in (a * len(self.centre) + i, b * len(self.centre) + j)
         )
-        rate = left2 * right + left * right2
+        halves = variances(at.sigma, at.x) / 2
+        rate = left2 * right * halves.index_select(1, i) + left * right2 * halves.index_select(1, j)
         if isinstance(at.sigma, Full):
             rate = rate + left1 * right1 * (at.sigma.value @ at.sigma.value.mT)[..., i, j]
         value, rate = ((part[:, None] @ weights)[:, 0] for part in (left * right, rate))
@@ -112,4 +126,22 @@ class Polynomial(Model):
         value, rate, gradient = value.sum(1), rate.sum(1), gradient.sum(1)
         noises = at.sigma.z(gradient.flatten(1, 2)).view_as(gradient)
         mixed = (noises * at.sigma.z(at.jet.gradient[:, count:])[:, :, None]).sum(-1)
-        return Jet(value, rate, (gradient * at.jet.value[:, count:, None, None]).sum(1)), mixed
+        carriers, hessian = at.jet.value[:, count:], None
+        if at.jet.hessian is not None:  # Then m = 1.
+            form, d = reads_hessian(self.equation), len(self.centre)
+            pulls = self._powers(at.jet.value[:, :count])[..., None] * carriers[:, None]
+            sizes = (pulls.flatten(1)[:, None] @ weights.mT)[:, 0]
+            entries = [(i, left2 * right), (j, left * right2)]
+            if form == "full":
+                entries = [(axis * (d + 1), part) for axis, part in entries]
+                entries += [(i * d + j, left1 * right1), (j * d + i, left1 * right1)]
+            hessian = 2 * paired(gradient[:, :, 0], at.jet.gradient[:, count:], form)
+            for places, part in entries:
+                hessian = hessian.index_add(2, places, (sizes * part)[:, None])
+        return Jet(value, rate, (gradient * carriers[..., None, None]).sum(1), hessian), mixed
+
+    def _powers(self, inputs: Tensor) -> Tensor:
+        """Those of the time, or 1 if there is none, along the last axis."""
+        if not self.basis.count:
+            return inputs.new_ones(*inputs.shape[:-1], 1)
+        return inputs[..., :1] ** torch.arange(TIME_POWERS, device=inputs.device)

@@ -1,7 +1,7 @@
 """The order of the work: starts, wider networks or higher degrees, and the correction."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -18,8 +18,9 @@ from solvers.gauss_newton.walls.fit import Fit
 from solvers.gauss_newton.walls.ground import Ground, given, ground, is_steered
 from solvers.gauss_newton.walls.inputs import LOW
 from solvers.gauss_newton.walls.model import Network
-from solvers.gauss_newton.walls.paths import pilot
+from solvers.gauss_newton.walls.paths import is_plain, pilot
 from solvers.gauss_newton.walls.polynomial import Polynomial, interacting
+from solvers.gauss_newton.walls.scouts import exposure
 
 
 class Stage(NamedTuple):
@@ -33,6 +34,7 @@ class Stage(NamedTuple):
 # A step costs points * units⁴, so the early stages, which need the most steps, are the smallest.
 START, MIDDLE, LAST = Stage(0.3, 0.2, 0.15), Stage(0.5, 0.5, 0.35), Stage(0.75, 1.0, 0.22)
 LEAST_UNITS, LEAST_POINTS = 6, 256  # Smaller steps cost no less.
+WITH_JUMPS = 0.6  # The share of the points, since each then has its landings.
 MOST_NUMBERS = 2e7  # In the gradients of one batch.
 WARM_STEPS, WARM_FIT = 3, 0.2  # An earlier network goes on if so many steps bring it below this.
 FURTHER_INPUTS = 2e-3  # A residual above this may come of an input that the network lacks.
@@ -41,10 +43,13 @@ COSTLY_STEPS = 2  # With more than `MOST_TERMS`. Newton's method needs few.
 MOST_TERMS, MOST_QUADRATIC_TERMS = 1.25, 4.0  # Its weights, in squares of `units`.
 ADVANTAGE = 3  # It goes on if its residual is this far below the network's, which has more to gain.
 NO_FIT, MOST_DEGREE = 0.5, 24  # Above this residual nothing is found, and all degrees are tried.
+LOST = 1e6  # Unless it is above this, from where no degree leads back.
 HIGHER_DEGREE = 0.7  # A degree has to bring the residual down to this share.
 EARLY_GAIN, EARLY_SAMPLES = 300, 8  # Below so many, this part of the samples may spare a stage.
 LEAST_SIZE = 1e-2  # Of the scale, for a Y0 that vanishes.
 FITTING = 0.9  # The share of the progress bar that comes before the correction.
+FEW_CELLS = 8  # With fewer, Euler's steps under a control may be unstable.
+HELD_STEPS = 12  # With the first control, at most. They need only find the right branch.
 
 
 @dataclass
@@ -68,8 +73,9 @@ class Stages:
         if self.task.equation.d <= LOW:
             self._train(fit, MIDDLE)
         # A polynomial is for many coordinates that all matter, and for a fit that is stuck, as that
-        # of a rare exit is.
-        if (self.task.equation.d > LOW or fit.rms > GOOD_FIT) and not self._reached(fit):
+        # of a rare exit is. And many a control has a quadratic value.
+        is_promising = self.task.equation.d > LOW or fit.rms > GOOD_FIT or seen.basis.control
+        if is_promising and not self._reached(fit):
             other = self._polynomial(seen, fit)
             if ADVANTAGE * other.rms < fit.rms:
                 correction = self._correct(other, self.samples)
@@ -120,16 +126,18 @@ class Stages:
         equation = self.task.equation
 
         def new(basis: Basis) -> Fit:
-            return Fit(seen.roamer, Network.first(basis, self._units(START), self.task.generator))
+            fit = Fit(seen.roamer, Network.first(basis, self._units(START), self.task.generator))
+            self._hold(fit, min(HELD_STEPS, self.iterations // 2), self._rows(fit, START))
+            return fit
 
         self._train(first := new(seen.basis), START)
         if seen.whole and first.rms > GOOD_FIT:
             self._train(second := new(seen.whole), START)
             first = first if first.rms <= second.rms else second
-        second = new(first.model.basis)
         most = self.iterations // (2 * len(HORIZONS))
         if first.rms < GOOD_FIT or seen.is_linear or math.isinf(equation.T) or not most:
             return first
+        second = new(first.model.basis)
         for horizon in HORIZONS:
             for count in second.steps(most, self._rows(second, START), horizon, patience=2):
                 self._count(first)
@@ -137,20 +145,33 @@ class Stages:
                     break
         return first if first.rms <= second.rms else second
 
+    def _hold(self, fit: Fit, steps: int, rows: int, is_bold: bool = False) -> None:
+        """Fit the linear equation of the first control, if there is a Hamiltonian."""
+        basis = fit.model.basis
+        if not basis.control:
+            return
+        held = replace(basis, control=basis.control._replace(is_held=True))
+        fit.model = replace(fit.model, basis=held)
+        for _ in fit.steps(steps, rows, is_bold=is_bold):
+            self.updates += 1
+        fit.model, fit.rms = replace(fit.model, basis=basis), 1.0
+
     def _polynomial(self, seen: Ground, network: Fit) -> Fit:
         """Of the highest degree that pays, from 2 on."""
-        pairs = interacting(given(self.task.equation), seen.x)
+        pairs = interacting(given(self.task.equation), seen.x, bool(seen.basis.control))
         model = Polynomial.first(seen.basis, seen.x, pairs).raised().raised()
         fit, most, before = Fit(network.roamer, model), MOST_QUADRATIC_TERMS, [network.rms] * 2
         while (terms := model.weights["terms"].numel()) <= most * self.units**2:
             fit.model = model
             rows = max(LEAST_POINTS, self.points // 3, int(ROWS_A_TERM * terms))
+            if model.degree == 2:
+                self._hold(fit, 1, rows, is_bold=True)
             steps = POLYNOMIAL_STEPS if terms <= MOST_TERMS * self.units**2 else COSTLY_STEPS
             for _ in fit.steps(1 if seen.is_linear else steps, rows, is_bold=True):
                 self._count(fit if fit.rms < network.rms else network)
             # By symmetry every other degree may bring nothing.
             pays = model.degree == 2 or fit.rms < HIGHER_DEGREE * before[-2]
-            is_stuck = len(model.centre) <= LOW and network.rms > NO_FIT
+            is_stuck = len(model.centre) <= LOW and network.rms > NO_FIT and fit.rms < LOST
             if self._reached(fit) or model.degree == MOST_DEGREE or not (pays or is_stuck):
                 break
             assert isinstance(fit.model, Polynomial)
@@ -172,10 +193,17 @@ class Stages:
     def _correct(self, fit: Fit, samples: int) -> Correction:
         task, clock = self.task, fit.roamer.clock
         if is_steered(task.equation):  # The model's paths may be quicker than the pilot's.
-            clock = pilot(task.equation, fit.model.state, task.x0, task.generator)[0]
-        corrector = Corrector(fit.model, clock, self.cells, task.generator)
+            clock = pilot(task.equation, fit.model.local, task.x0, task.generator)[0]
+        # Long steps bias only the correction of a fit that hardly needs one.
+        is_easy = self._reached(fit) and not is_plain(task.equation)
+        cells = min(self.cells, FEW_CELLS) if is_easy else self.cells
+        corrector = Corrector(fit.model, clock, cells, task.generator, fit.roamer.homes.std(0))
         aim = SAMPLING_SHARE * self.tolerance * self.size(fit)
-        return corrector.correct(task.x0, samples, aim, fit.rms)
+        found = corrector.correct(task.x0, samples, aim, fit.rms)
+        if fit.model.basis.control:  # Another control may gain what the fit misses elsewhere.
+            gain = exposure(fit.model, fit.roamer) * fit.mean * fit.model.basis.scale
+            found.parts["off_path"] = gain.expand_as(found.shift)
+        return found
 
     def _units(self, stage: Stage) -> int:
         return max(LEAST_UNITS, round(stage.units * self.units))
@@ -183,7 +211,8 @@ class Stages:
     def _rows(self, fit: Fit, stage: Stage) -> int:
         basis = fit.model.basis
         most = MOST_NUMBERS / (basis.equation.d * (basis.count + basis.carriers))
-        return max(LEAST_POINTS, int(min(stage.points * self.points, most)))
+        share = stage.points * (WITH_JUMPS if "Jumps" in basis.equation.features else 1)
+        return max(LEAST_POINTS, int(min(share * self.points, most)))
 
     def _count(self, fit: Fit) -> None:
         self.updates += 1
