@@ -278,12 +278,9 @@ class Corrector:
         if control.signs.any():  # Beside a pole the differences have no bound.
             most = residual.abs() + tangent.linear(tangent.p, None).abs()
             of_term = of_term.minimum(most)
-        # Where the trial's control stands in, all that its plane adds is in doubt.
-        return (
-            ((up + down) / 2 - middle).abs()
-            + of_term
-            + tangent.rise(u.gradient[:, 0], u.hessian).abs()
-        )
+        # Where the trial's control stands in, all that it adds is in doubt.
+        doubt = tangent.is_off * tangent.linear(u.gradient[:, 0], u.hessian).abs()
+        return ((up + down) / 2 - middle).abs() + of_term + doubt
 
 
 def _lasting(masses: list[tuple[Tensor, Tensor]]) -> Tensor | float:
