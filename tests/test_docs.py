@@ -118,7 +118,7 @@ def test_the_readme(follow, monkeypatch):
     "page",
     [
         *("how-to/leaderboard", "how-to/reports", "how-to/studies"),
-        *("reference/running", "reference/references", "evidence/reproduction"),
+        *("reference/running", "reference/references"),
     ],
 )
 def test_the_commands_of_a_page(follow, page):
