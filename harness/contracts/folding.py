@@ -143,4 +143,5 @@ def as_a_source(equation: Any, points: np.ndarray) -> Any:
         return f
 
     reads = {**equation.reads, "driver": "".join(k for k in "txyz" if k in letters)}
-    return replace(equation, driver=driver, reads=reads)
+    others = {kind: each for kind, each in equation.features.items() if each is not term}
+    return replace(equation, driver=driver, reads=reads, features=others)

@@ -175,6 +175,10 @@ def test_the_guess_is_mertons_control():
     assert_close(equation.diffusion(0 * x, x, x).value, 0.8 * x)
 
 
+def test_a_large_guessed_noise_leaves_the_survey_no_negative_wealth():
+    assert equation_of(Portfolio(T=10, sharpe=0.5)).survey([[1.0]]).lower > 0
+
+
 def test_the_noise_is_a_root_of_the_covariance():
     sigma = torch.tensor([[1e3, 0, 0], [1e-3, 1e-3, 0], [0, 0, 0]]).double()
     by_h = torch.tensor([[1e6, 0.25, 0], [0.25, 0, 0], [0, 0, 0]]).double()

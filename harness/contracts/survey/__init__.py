@@ -86,10 +86,7 @@ def survey(equation: Any, points: np.ndarray) -> Survey:
     # Far from the paths a coefficient may overflow, or leave its domain.
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         T = horizon(equation, points)
-        reader, scanned = (
-            Reader(equation.linearised(), T),
-            Reader(as_a_source(equation, points), T),
-        )
+        reader, scanned = Reader(equation, T), Reader(as_a_source(equation, points), T)
         paths = roam(reader, points, np.zeros(0))
         scanned.noise(0.0, points[[0, 0]], 0.0, 0.0)  # Shows what a point costs.
         times, in_time = Scans(scanned, paths).in_time()

@@ -13,6 +13,8 @@ WHOLE_JACOBIAN = 200
 """Up to this d the paths share one, and beyond it only its diagonal is taken."""
 _GRADING = 1.6
 """Steps grow by this factor from a stiff drift's own time, so that some step damps each mode."""
+_SHARE = 0.25
+"""A guessed noise has no sign, so its zeros are foreseen from this part of a step."""
 
 
 class Paths(NamedTuple):
@@ -68,7 +70,9 @@ def follow(
         slopes = _slopes(reader, now, x, y, np.abs(noise)) * dt
         noises.append(noise)
         if reader.reads("diffusion", "x"):
-            ratio = reader.noise(now, x + _trapezoid(slopes, noise), y, dw) / noise
+            share = _SHARE if reader.is_guessed else 1
+            ratio = reader.noise(now, x + share * _trapezoid(slopes, noise), y, dw) / noise
+            ratio = (ratio - (1 - share)) / share
             noise = noise * np.where(ratio < 0, 0.9 / (1 - ratio), (ratio != 0) | bool(rng))
         moved = reader.inside(x + _trapezoid(slopes, drift + noise))
         moved = reader.inside(reader.jumped(now, moved, dt, rng)) if rng else moved

@@ -17,9 +17,15 @@ _JUMPING = 0.05
 
 
 class Reader:
-    """t is (..., 1) or a number. A coefficient that raises an error gives NaN."""
+    """t is (..., 1) or a number. A coefficient that raises an error gives NaN.
+
+    It reads b and sigma under the first guess of a Hamiltonian's control.
+    """
 
     def __init__(self, equation: Any, T: float) -> None:
+        self.is_guessed = bool(getattr(equation.features.get("Hamiltonian"), "hessian", None))
+        """Whether sigma is a root of a guessed covariance, which never changes its sign."""
+        equation = equation.linearised()
         self._equation, self._distance = equation, distance_of(equation.features)
         self.d, self.m, self.T = equation.d, equation.m, T
         self.cost: float = self.d
