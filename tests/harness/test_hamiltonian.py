@@ -197,6 +197,7 @@ def test_the_derivatives_are_torchs_own(hessian):
     assert_close((p, h), (torch.func.jacrev(function)(x)[0], whole if h.ndim > 1 else whole.diag()))
 
 
+@pytest.mark.slow
 def test_a_result_has_the_paths_of_the_best_control(log):
     problem = Portfolio()
 
