@@ -96,9 +96,9 @@ def residual(equation: Equation, exact: Exact, paths: Point, tolerance: float) -
     if at is None or not _follows(exact, at):
         derive, how = _by_differences, ", by differences"
         at, tolerance = derive(player, exact, t, x), max(10 * tolerance, _BY_DIFFERENCES)
-    at, doubt = _with_jumps(player, exact, at, tolerance)
+    at, error = _with_jumps(player, exact, at, tolerance)
     terms, least = _pde_terms(player, at, at.z), _least(player, at)
-    if (doubt := float((doubt / _largest(terms).maximum(least).clamp(min=1e-9)).max())) > tolerance:
+    if (doubt := float((error / _largest(terms).maximum(least).clamp(min=1e-9)).max())) > tolerance:
         tolerance, how = doubt, f"{how}, with an integral that is known to {doubt:.0e}"
     if player is not equation:
         again = _with_jumps(rough, exact, derive(rough, exact, t, x), tolerance)[0]

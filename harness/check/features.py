@@ -133,10 +133,11 @@ def hamiltonian(equation: Equation, exact: Guess | None, paths: Point) -> str:
         return "the term is finite at g"
     # Autograd misses a kink of g, at which u bends the most.
     step = (x.std(0) / 2 + x.abs().mean(0) / 20).diag()
-    bend = sum(equation.terminal(x[:, None] + side) - g[:, None] for side in (step, -step))[..., 0]
+    bend = (equation.terminal(x[:, None] + step) + equation.terminal(x[:, None] - step))[..., 0]
+    bend = bend - 2 * g
     bend = (bend * (bend.abs() > 1e-9 * _size(g)) / step.diag() ** 2).nan_to_num(0, 0, 0)
     h = h.where(h != 0, bend.diag_embed() if h.ndim > p.ndim else bend)
-    tried = [(g, p * has_g, h * has_g)]
+    tried: list[Any] = [(g, p * has_g, h * has_g)]
     with suppress(RuntimeError, TypeError):  # Autograd may not follow `exact`.
         tried += [(exact(t, x), *feature.derivatives(partial(exact, t), x))] if exact else []
     for y, p, h in tried:

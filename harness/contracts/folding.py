@@ -131,14 +131,14 @@ def as_a_source(equation: Any, points: np.ndarray) -> Any:
         unit = (g.abs() + 1) / (x0.abs() + 1)
         own = (-unit / (x0.abs() + 1))[0]
         own = own.diag() if term.hessian == "full" else own
-        p, h = p[0] if p.any() else unit[0], h[0] if h is not None and h.any() else own
+        fixed = p[0] if p.any() else unit[0], h[0] if h is not None and h.any() else own
 
     def driver(t: Any, x: Any, y: Any, z: Any) -> Any:
         f, lead = equation.driver(t, x, y, z), x.shape[:-1]
         if jumps:
             f = f + (g.abs() + 1) * jumps.rate(t, x0.expand_as(x))
         if term:
-            at = (each.expand(*lead, *each.shape) for each in (p, h))
+            at = (each.expand(*lead, *each.shape) for each in fixed)
             f = f + term.at(t, x, y, *at).nan_to_num(0, 0, 0)
         return f
 

@@ -149,20 +149,33 @@ def guessed(
     return p, h + is_flat * more_h.nan_to_num(0, 0, 0)
 
 
-def control(feature: Hamiltonian, t: Tensor, x: Tensor, y: Tensor, p: Tensor, h: Any) -> Slopes:
-    """The slopes; of two controls that tie, those of the one with more noise."""
+def control(
+    feature: Hamiltonian, t: Tensor, x: Tensor, y: Tensor, p: Tensor, h: Any, is_guess: bool = False
+) -> Slopes:
+    """The slopes; of two controls that tie, those of the one with more noise.
+
+    In a guess all controls tie that only the signs of h tell apart, since u may bend the other way
+    than g. Else a path could rest on a hump of g, and never see a higher one.
+    """
+    here = feature.slopes(t, x, y, p, h)
     if h is None:
-        return feature.slopes(t, x, y, p, h)
+        return here
+
+    def by_h(h: Tensor) -> Any:
+        return feature.slopes(t, x, y, p, h).by_h
+
+    def anywhere(mask: Tensor) -> Tensor:
+        return mask.any((-2, -1), keepdim=True) if h.ndim > p.ndim else mask
+
     one = torch.ones_like(p).diag_embed() if h.ndim > p.ndim else torch.ones_like(p)
-    tie = one * (_TIE * h.abs() + torch.finfo(h.dtype).tiny ** 0.25)
+    middle, tie = h, _TIE * h.abs()
+    if is_guess:
+        reads_size = anywhere(~by_h(4 * h).isclose(here.by_h, atol=0))
+        middle, tie = h * reads_size, tie.where(reads_size, h.abs())
     # Not at h itself: there some terms, such as p² / h, have no value.
-    here, up, down = (feature.slopes(t, x, y, p, h + side * tie) for side in (0, 1, -1))
-    assert up.by_h is not None
-    assert down.by_h is not None
-    is_up = (up.by_h - down.by_h) * one > 0
-    is_up = is_up.any((-2, -1), keepdim=True) if h.ndim > p.ndim else is_up
+    up, down = (by_h(middle + s * (tie + torch.finfo(h.dtype).tiny ** 0.25)) for s in (one, -one))
     is_known = here.value.isfinite().reshape(*p.shape[:-1], *[1] * (h.ndim - p.ndim + 1))
-    return here._replace(by_h=up.by_h.where(is_up, down.by_h).where(is_known, 0.0))
+    return here._replace(by_h=up.where(anywhere((up - down) * one > 0), down).where(is_known, 0.0))
 
 
 def linearised(equation: Equation, u: Callable[..., Tensor] | None = None) -> Equation:
@@ -173,7 +186,7 @@ def linearised(equation: Equation, u: Callable[..., Tensor] | None = None) -> Eq
     def slopes(t: Tensor, x: Tensor, y: Tensor) -> Slopes:
         t, x, y = (each.detach() for each in (t, x, y))
         p, h = feature.derivatives(partial(u, t), x) if u else guessed(equation, t, x, y)
-        return control(feature, t, x, y, p, h)
+        return control(feature, t, x, y, p, h, is_guess=not u)
 
     def diffusion(t: Tensor, x: Tensor, y: Tensor, *z: Tensor) -> Diffusion:
         sigma = equation.diffusion(t, x, y, *z)

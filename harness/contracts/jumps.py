@@ -75,7 +75,8 @@ class Jumps(Feature):
 
     def landed(self, t: Tensor, x: Tensor, e: Tensor) -> Tensor:
         """Where each x lands, (..., K, d), with its K marks, (..., K, marks)."""
-        return self.land(*(v.unsqueeze(-2).expand(*e.shape[:-1], -1) for v in (t, x)), e)
+        t, x = (each.unsqueeze(-2).expand(*e.shape[:-1], -1) for each in (t, x))
+        return self.land(t, x, e)
 
     def after(
         self, t: Tensor, x: Tensor, dt: Any, generator: torch.Generator, domain: Any = None

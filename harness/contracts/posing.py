@@ -68,8 +68,8 @@ def require_sound(problem: Problem, points: np.ndarray) -> None:
     x = torch.from_numpy(np.vstack([survey.x.reshape(-1, problem.d), survey.places]))
     # Each place at its own time or at the end, and the first path at many more times.
     dense = np.linspace(0, survey.t[-1], min(_TIMES, 2**22 // problem.d + 2))
-    t = [survey.t.repeat(survey.x.shape[1]), np.full(len(survey.places), survey.t[-1]), dense]
-    t = torch.from_numpy(np.concatenate(t))[:, None]
+    times = survey.t.repeat(survey.x.shape[1]), np.full(len(survey.places), survey.t[-1]), dense
+    t = torch.from_numpy(np.concatenate(times))[:, None]
     x = torch.cat([x, torch.from_numpy(survey.x[np.searchsorted(survey.t, dense), 0])])
     rate = equation.features["Jumps"].rate(t, x).nan_to_num(0, 0)[:, 0]
     if rate[i := rate.argmin()] < -1e-9 * rate.abs().median():

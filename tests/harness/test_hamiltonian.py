@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 import harness
 from harness import Ball, Boundary, Diagonal, Full, Hamiltonian, Problem, RequestError, Scalar
+from harness.check.known import Uncertain
 from harness.check.preflight import warnings_for
 from harness.contracts.features import refusal
 from harness.contracts.posing import require_posed
@@ -173,6 +174,28 @@ def test_the_guess_is_mertons_control():
     equation, x = equation_of(Portfolio()).linearised(), torch.tensor([[0.5], [3.0]]).double()
     assert_close(equation.drift(0 * x, x, x, x[..., None]), 0.32 * x)
     assert_close(equation.diffusion(0 * x, x, x).value, 0.8 * x)
+
+
+@pytest.mark.parametrize("hessian", ["full", "diagonal"])
+@pytest.mark.parametrize("best", [torch.relu, lambda h: -(-h).relu()])
+def test_a_guess_keeps_moving_on_a_hump_of_g(hessian, best):
+    def term(t, x, y, p, h):
+        return 2 * best(h.diagonal(0, -2, -1) if hessian == "full" else h).sum(-1, keepdim=True)
+
+    members = {"d": 2, "start": Problem.start, "terminal": Uncertain.terminal}
+    equation, x = equation_of(posed(term, hessian, **members)), torch.zeros(1, 2).double()
+    assert_close(equation.linearised().diffusion(x[:, :1], x, x[:, :1]).apply(x + 1), x + 2)
+
+
+def test_a_guess_is_not_led_astray_by_a_guard_against_convexity():
+    def term(t, x, y, p, h):
+        amount = -0.4 * p / h.clamp(max=-1e-8)
+        return 0.4 * amount * p + amount**2 * h / 2
+
+    x = torch.ones(1, 1).double()
+    assert_close(
+        equation_of(posed(term, "diagonal")).linearised().diffusion(x, x, x).value, 0.8 * x
+    )
 
 
 def test_a_large_guessed_noise_leaves_the_survey_no_negative_wealth():
