@@ -142,11 +142,7 @@ def approach_to(equation: Equation, origins: Tensor, cells: int, links: bool = T
         origins = torch.cat([origins, _waypoints(equation, survey, origins)])
     origins = variables.inner(origins)
     if "Hamiltonian" in equation.features:
-        paths = variables.inner(start.new_tensor(survey.x))
-        paths = paths[:, paths.isfinite().all((0, 2))]
-        if paths.shape[1] > 1:
-            extent = (paths - paths[:1]).square().mean(1).amax(0).sqrt()
-            origins = with_room(origins, (paths - paths[:1]).std(1).amax(0), extent)
+        origins = with_room(inner, origins, variables.inner(start.new_tensor(survey.x)))
     origins = origins[origins.isfinite().all(1) | ~origins.isfinite().all(1).any()]
     steps = math.ceil(min(most, max(needs)))
     haste = jumps.haste(inner, t, x)

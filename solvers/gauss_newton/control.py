@@ -10,6 +10,9 @@ from solvers.toolkit.calculus import finite
 
 CLOUD = 256  # Further origins, where a coordinate has little noise:
 QUIET, WIDTH = 0.25, 0.4  # under this share of its motion. They lie within this share of it.
+SCOUTS, BEST_SCOUTS, SCOUT_STEPS = 1024, 4, 12  # Enough to find a valley in a few dimensions.
+P_RANGE = 1e4  # Their p lies within this factor of a plain guess at its size.
+BEYOND = 1.4  # The origins reach somewhat beyond the best of them.
 SPLIT = 0.5  # The share of a residual that is put down to the Hessian, and not to u_t or ∇u.
 ROUNDING = 1e-6  # Of the largest variance: a negative one beyond this is no rounding.
 MOST_ILL = 0.05  # The share of the points at which the fit may have a negative variance.
@@ -20,22 +23,63 @@ def reads_hessian(equation: Equation) -> str | None:
     return getattr(equation.features.get("Hamiltonian"), "hessian", None)
 
 
-def with_room(origins: Tensor, spread: Tensor, extent: Tensor) -> Tensor:
+def with_room(equation: Equation, origins: Tensor, paths: Tensor) -> Tensor:
     """`origins`, (P, d), and more around them along the coordinates that have little noise.
 
     Any control has no residual along its own single path. Only the points beside that path show a
-    better one. The paths have this `spread` about their mean, and this `extent` in all.
+    better one. The `paths`, (steps, N, d), are those of a guessed control.
     """
-    is_still = extent <= 1e-9 * origins.abs().amax(0)
-    size = origins.abs().amax(0)
-    width = WIDTH * torch.where(is_still, size + (size == 0), extent)
-    if not (is_quiet := is_still | (spread < QUIET * extent)).any():
+    moves = (paths - paths[:1])[:, paths.isfinite().all((0, 2))]
+    if moves.shape[1] < 2:
         return origins
-    cube = torch.quasirandom.SobolEngine(origins.shape[1], scramble=True, seed=0).draw(CLOUD)
-    offsets = torch.special.ndtri(cube.to(origins).clamp(0.01, 0.99)) * width * is_quiet
+    size, extent = origins.abs().amax(0), moves.square().mean(1).amax(0).sqrt()
+    is_quiet = moves.std(1).amax(0) <= QUIET * extent + 1e-9 * size
+    if not is_quiet.any():
+        return origins
+    extent = extent.maximum(BEYOND * _scouted(equation, origins, is_quiet))
+    width = WIDTH * torch.where(extent > 1e-9 * size, extent, size + (size == 0))
+    offsets = _normal(CLOUD, origins) * width * is_quiet
     offsets[::4] = 0
     rows = torch.arange(max(CLOUD, len(origins)), device=origins.device)
     return origins[rows % len(origins)] + offsets[rows % CLOUD]
+
+
+def _scouted(equation: Equation, origins: Tensor, is_quiet: Tensor) -> Tensor:
+    """How far the best of many simple controls lead, (d,). A guess sees only the nearest valley.
+
+    A scout holds one p for a while, and pays H - p · ∂H/∂p for it, as in Hopf and Lax's formula.
+    """
+    term, T = equation.features["Hamiltonian"], equation.T
+    x = x0 = origins[torch.arange(SCOUTS, device=origins.device) % len(origins)]
+    y, draws = finite(equation.terminal(x0)), _normal(SCOUTS, x0, more=2)
+    usual, h = term.derivatives(equation.terminal, x0, probes=1)
+    scale, stop = torch.special.ndtr(draws[:, -2:]).split(1, 1)
+    unit = (y.abs() + 1) / (x0.abs() + 1) * P_RANGE ** (2 * scale - 1)
+    p, rest = (finite(usual).where(~is_quiet, each * unit) for each in (draws[:, :-2], 0.0))
+    t, z, value = 0 * y, y.new_zeros(*y.shape, equation.d), 0 * y
+    # A convex H is a maximum over the controls, and a concave one a minimum.
+    bend = sum(term.at(t, x, y, each, h) - term.at(t, x, y, rest, h) for each in (p, 2 * rest - p))
+    for step in range(SCOUT_STEPS):
+        t = t * 0 + T * (step + 0.5) / SCOUT_STEPS
+        held = p.where(t < 2 * T * stop, rest)
+        own, by_p, _ = term.slopes(t, x, y, held, h)
+        cost = own - (held * by_p).sum(1, keepdim=True) + equation.driver(t, x, y, z)
+        move = (equation.drift(t, x, y, z) + by_p) * (is_quiet * T / SCOUT_STEPS)
+        x, value = x + move, value + cost * (T / SCOUT_STEPS)
+    gain = (finite(bend).sign().sum().sign() * (value + equation.terminal(x)))[:, 0]
+    if not (is_valid := gain.isfinite() & x.isfinite().all(1)).any() or not gain[is_valid].any():
+        return 0 * x0[0]
+    # Among equals, as where g is flat, the nearest count.
+    moves = (x - x0)[is_valid].abs()
+    order = moves.norm(dim=1).argsort()
+    best = gain[is_valid][order].argsort(descending=True, stable=True)[:BEST_SCOUTS]
+    return moves[order[best]].amax(0)
+
+
+def _normal(count: int, like: Tensor, more: int = 0) -> Tensor:
+    """Evenly spread normal numbers with no far tails, with `more` columns than `like`."""
+    engine = torch.quasirandom.SobolEngine(like.shape[1] + more, scramble=True, seed=0)
+    return torch.special.ndtri(engine.draw(count).to(like).clamp(0.01, 0.99))
 
 
 def second_order(

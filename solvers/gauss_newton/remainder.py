@@ -43,8 +43,8 @@ def sizes(paths: Integrator, shift: Tensor, spread: Tensor) -> tuple[Tensor, Ten
 def of_control(paths: Integrator, spread: Tensor) -> Tensor:
     """Its size in the p and h of a Hamiltonian, (1,), from the spread of the paths' integrals.
 
-    That spread shows nothing of ∇u along a coordinate with no noise. There the error of u is taken
-    to vary as the residual does beside the paths.
+    That spread shows nothing of ∇u along a coordinate with no noise, nor of what a better control
+    would meet. For those, the error of u is taken to vary as the residual does beside the paths.
     """
     model, cells = paths.model, paths.trial.cells
     equation, scales = model.equation, model.scales
@@ -57,7 +57,7 @@ def of_control(paths: Integrator, spread: Tensor) -> Tensor:
     for cell in cells[stride // 2 :: stride]:
         at, jet = cell.at, model.jet(cell.at)
         residual, _, sigma = model.operator(at, jet, jet.y)
-        residual = residual.hypot(rms(spread) / equation.T)
+        residual = residual.hypot(beside.maximum(rms(spread)) / equation.T)
         given = at.t, at.x, jet.y, jet.gradient[:, 0], jet.hessian()
         sizes = second_order(term, given, sigma, residual, error, paths.survey.generator)
         total = total + stride * (cell.weight[:, 0].abs() * sizes).mean(0)

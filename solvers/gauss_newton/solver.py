@@ -29,7 +29,7 @@ from harness import (
 from solvers.gauss_newton import games, jumps, stopping, walls
 from solvers.gauss_newton.collocation import Collocation
 from solvers.gauss_newton.control import reads_hessian
-from solvers.gauss_newton.correction import Corrector
+from solvers.gauss_newton.correction import COST_OF_LANDING, Corrector
 from solvers.gauss_newton.model import Model
 from solvers.gauss_newton.potential import potential_of
 from solvers.gauss_newton.stages import LOOSEST, Stages
@@ -117,10 +117,12 @@ class GaussNewton(Solver):
         # A step costs points * units⁴. Small ones cost mostly overhead, so there fewer are made.
         size = work ** (1 / 6 if work < 1 else 1 / 9)
         length = work ** (1 / 2 if work < 1 else 1 / 3)
+        # Each residual also reads the network where its jumps land, so fewer are afforded.
+        fewer = 1 if _part_for(equation) else math.sqrt(1 + jumps.nodes(equation) / COST_OF_LANDING)
         rule = {
             "iterations": max(2, round(200 * length)),
             "units": max(6, round(32 * size)),
-            "points": max(64, round(3000 * size**2)),
+            "points": max(64, round(3000 * size**2 / fewer)),
             "cells": max(4, round(16 * size)),
             "probes": min(equation.d, max(8, round(100 * work))),
             "samples": max(1000, round(1.5e6 * max(work, min(1, work) ** 0.75))),
