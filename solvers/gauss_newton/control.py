@@ -1,4 +1,4 @@
-"""What a Hamiltonian asks of any model: room around its paths, a remainder, and an elliptic fit."""
+"""What a Hamiltonian asks of a model: room around its paths, and a remainder. Formula (23)."""
 
 import math
 
@@ -93,7 +93,8 @@ def second_order(
     """The size of what the linearisation of H leaves out, (N, 1), `at` t, x, y, p and h.
 
     The errors of p and h are drawn. That of p has the size `p_error`, (d,). That of h is shaped as
-    h is over these points, and is so large that it explains the `residual`, (N, 1).
+    h is over these points, and is so large that it explains the `residual`, (N, 1). So it is
+    as large as h where the control has no noise, and the residual says nothing about h.
     """
     t, x, y, p, h = at
     dp, dh = p_error * torch.empty_like(p).normal_(generator=generator), None
@@ -101,9 +102,10 @@ def second_order(
         usual = finite(h).abs().mean(0)
         by_h = term.slopes(*at).by_h
         assert by_h is not None
-        square = finite(term.covariance(sigma, by_h, x)).abs().mean(0)
-        square = square.diagonal() if square.ndim > usual.ndim else square
-        share = finite(2 * SPLIT * residual / (square * usual).sum()).clamp(-1, 1)
+        square = finite(term.covariance(sigma, by_h, x)).abs()
+        square = square.diagonal(0, 1, 2) if square.ndim > h.ndim else square
+        term_size = (square * usual).flatten(1).sum(1, keepdim=True) / 2
+        share = (SPLIT * residual / term_size).nan_to_num().clamp(-1, 1)
         noise = torch.empty_like(h).normal_(generator=generator)
         noise = (noise + noise.mT) / math.sqrt(2) if usual.ndim == 2 else noise
         dh = usual * noise * share.view(-1, *[1] * usual.ndim)

@@ -280,7 +280,7 @@ class Model:
 
         @cache
         def hessian() -> Tensor | None:
-            """Formula (23). The network's Hessian in its few inputs is a small matrix."""
+            """The network's Hessian in its few inputs is a small matrix."""
             if not kind:
                 return None
             first = w["w1"][..., 2:, :]
