@@ -18,6 +18,7 @@ from references.general.equation import (
     require_numbers,
     sigma,
 )
+from references.general.jumps import jumped
 from references.general.survey import FAR_FRONT, Change, Survey, abrupt
 
 PATHS, STEPS = 2048, 96
@@ -33,6 +34,8 @@ WALL_ZOOM = 8
 """And at the wall of a feature, where the differences are of a lower order."""
 _HAIR = 1e-12
 """Of the paths' range. Nodes stay so far from a wall, on which a coefficient may be infinite."""
+_FORCED = 96
+"""Pilot paths. They are too few to move the bulk, where the nodes gather."""
 
 
 class Wall(NamedTuple):
@@ -146,31 +149,50 @@ class Pilot(NamedTuple):
         return self.t[steps, None], self.x[steps, np.arange(count)]
 
 
-def run_pilot(equation: Posed, points: np.ndarray) -> Pilot:
+def run_pilot(equation: Posed, points: np.ndarray, count: int = PATHS, steps: int = STEPS) -> Pilot:
     """Paths from `points`. One that leaps, or leaves the domain of a coefficient, is put back."""
     require_numbers(equation, 0.0, points, "at a start point")
     rng = np.random.default_rng(0)
     stops = equation.survey(points).times
     # A grid has a value on its far edge too, so it need not go as far as sampling does.
     T = equation.T / (1 + ("Stationary" in equation.features))
-    t = np.union1d(np.linspace(0, T, STEPS + 1), stops[:: len(stops) // STEPS + 1])
+    t = np.union1d(np.linspace(0, T, steps + 1), stops[:: len(stops) // steps + 1])
     outermost = points[[*points.argmin(0), *points.argmax(0)]]
-    x = np.vstack([outermost, rng.choice(points, PATHS - len(outermost))])
+    x = np.vstack([outermost, rng.choice(points, count - len(outermost))])
     paths, sources = [x], np.zeros(equation.m)
     for now, dt in zip(t, np.diff(t), strict=False):
         y = equation.terminal(x)
         sources += dt * _mean_size(equation.driver(now + dt / 2, x, y, 0.0))
         # At random times, so that some paths feel a pulse that is shorter than a step.
-        moved = x + _step(equation, now + dt * rng.random((PATHS, 1)), x, y, float(dt), rng)
+        moved = x + _step(equation, now + dt * rng.random((count, 1)), x, y, float(dt), rng)
         moved = fences.inside(equation, moved)
         defined = np.isfinite(_coefficients(equation, now + dt, moved)).all(-1)
         usual = np.nanmedian(np.abs(moved - paths[0]), 0)
         wild = (np.abs(moved - x) > LEAP * (np.abs(x - paths[0]) + usual)) & (usual > 0)
         x = np.where((defined & (np.isfinite(moved) & ~wild).all(-1))[:, None], moved, x)
+        if "Jumps" in equation.features:
+            x = _jumped(equation, now + dt / 2, x, float(dt), float(dt / T), rng)
         paths.append(x)
     size = _mean_size(equation.terminal(x))
     size = np.where(size > 0, size, sources)
     return Pilot(t, np.array(paths), np.where(size > 0, size, size.max() or 1.0))
+
+
+def _jumped(
+    equation: Equation, t: float, x: np.ndarray, dt: float, share: float, rng: np.random.Generator
+) -> np.ndarray:
+    """The last few paths jump once more on average, so that the grid holds even rare jumps."""
+    jumps, before, x = equation.features["Jumps"], x, jumped(equation, t, x, dt, rng)
+    last = np.arange(len(x))[-min(_FORCED, len(x) // 4) :]
+    rows = last[(rng.random(len(last)) < share) & (jumps.rate(t, x[last])[:, 0] > 0)]
+    if len(rows):
+        x[rows] = jumps.land(t, x[rows], rng.standard_normal((len(rows), jumps.marks)))
+    if not np.isfinite(x).all():
+        raise Unresolved("land gives no number on some paths")
+    x = fences.inside(equation, x)
+    if (moved := (x != before).any(1)).any():
+        require_numbers(equation, t, x[moved], "where a jump lands")
+    return x
 
 
 def _mean_size(values: np.ndarray) -> np.ndarray:
@@ -239,12 +261,14 @@ def lay_out(equation: Posed, points: np.ndarray, pilot: Pilot) -> list[Axis]:
         fronts = axis.straighten(origins[:, i].clip(low.at, high.at))
         bulk = [*np.quantile(late, [0.1, 0.9]), first, last, *fronts]
         left, right = min(bulk), max(bulk)
+        # A few jumps may go much further than the bulk does.
+        least_core = span / (200 if "Jumps" in equation.features and right > left else 20)
         axis = replace(
             axis,
             starts=(first, last),
             reach=(margin * max(below, least), margin * max(above, least)),
             centre=(left + right) / 2,
-            core=max(0.7 * (right - left), span / 20),
+            core=max(0.7 * (right - left), least_core),
         )
         axes.append(replace(axis, foci=_foci(equation, survey, axis, i)))
     return axes
@@ -284,8 +308,11 @@ def _foci(equation: Equation, survey: Survey, axis: Axis, i: int) -> tuple[Focus
 
 
 def _is_across(equation: Equation, survey: Survey, jump: Change, i: int) -> bool:
-    """Whether b, sigma or f jumps at the same value of coordinate i a little to the side."""
-    if jump.coefficient == "terminal":
+    """Whether b, sigma or f jumps at the same value of coordinate i a little to the side.
+
+    Or g, under a control, which may make the most of a cell's mean.
+    """
+    if jump.coefficient == "terminal" and "Hamiltonian" not in equation.features:
         return False
     along = np.arange(equation.d) == i
     gap, aside = along * (jump.width + 1e-6 * survey.spread), ~along * survey.spread / 20
@@ -332,9 +359,14 @@ def _end(equation: Equation, pilot: Pilot, i: int, side: int) -> Wall:
         is_straight = last > 1.5 * first and abs(first + last - 2 * middle) < 1e-2 * last
         return Wall(at, at + side * (far * first / (last - first) if is_straight else np.inf), kind)
     inward = -side * equation.drift(t, on_it, y)[:, i]
-    if kind == "Boundary" and inward.max() > 1e-6 * far / equation.T:
-        raise Unresolved(fences.UNREACHED.format(i, side * limit))
     gap = max(np.quantile(distance, 0.1) / 4, 1e-4 * far) if middle else np.inf
+    still = 1e-6 * far / equation.T
+    if "Hamiltonian" in equation.features:  # A monotone scheme finds out whether the wall is met.
+        return Wall(at, at + side * gap, kind)
+    if "Jumps" in equation.features and inward.min() >= -still:  # Only a jump gets there.
+        return Wall(at, at + side * gap)
+    if kind == "Boundary" and inward.max() > still:
+        raise Unresolved(fences.UNREACHED.format(i, side * limit))
     return Wall(at, at + side * gap, kind * (kind == "Boundary"))
 
 
@@ -384,6 +416,13 @@ def _wall(equation: Equation, pilot: Pilot, i: int, side: int, limit: float) -> 
         if (side * (inside - visited)).min() < span / 100:
             require_numbers(equation, 0.0, across(outside), "where the process goes")
         return Wall(inside - side * abs(inside - start) / 100, side * np.inf)
+
+    if jumps := equation.features.get("Jumps"):
+        x, rng = np.repeat([anchors, across(edge)], 64, 0), np.random.default_rng(0)
+        landed = jumps.land(t, x, rng.standard_normal((*x.shape[:-1], jumps.marks)))
+        crosses = side * (landed[..., i] - edge) > 1e-9 * span
+        if (crosses & (jumps.rate(t, x)[..., 0] > 0)).any():
+            return nowhere
 
     distance = np.abs(visited - inside)
     usual = np.median(distance)

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from references.estimate import ROUGH, Unresolved
-from references.general import paths
+from references.general import jumps, paths
 from references.general.equation import Equation, reads
 from references.general.regression import Regression, side_of
 from references.general.sampling import BITS
@@ -44,7 +44,7 @@ def skip(equation: Equation) -> str | None:
     """Why there are no bounds, or None. That f is linear is tested later."""
     if equation.features["Obstacle"].dates is None:
         return "sampling has no upper bound for exercise at all times"
-    if len(equation.features) > 1 or reads(equation, "z"):
+    if set(equation.features) - {"Obstacle", "Jumps"} or reads(equation, "z"):
         return "sampling takes an obstacle only with no wall, and a driver that does not read z"
     return None
 
@@ -120,6 +120,7 @@ class _Stages:
             for begin, end in pairwise(self.times)
         ]
         self.halvings, self._rng = 0, rng
+        self._jumps_cost = paths.jumps_cost(equation, survey)
         self._size = np.abs([survey.low, survey.high]).max() or 1.0
         self._side = side_of(partial(self.payoff, len(self.times) // 2), survey.x[-1])
         self._going_on: dict[int, Regression] = {}
@@ -130,7 +131,7 @@ class _Stages:
         equation = self.equation
         step = self.scheme.cost + 4 * paths.driver_cost(equation) * reads(equation, "x", "driver")
         steps = sum(len(edges) - 1 for edges in self._edges) * 2**self.halvings
-        return steps * step + len(self._edges) * Regression.cost(equation.d)
+        return steps * step + len(self._edges) * Regression.cost(equation.d) + self._jumps_cost
 
     def payoff(self, n: int, x: np.ndarray) -> np.ndarray:
         return self.obstacle.payoff(self.times[n], x)[:, 0]
@@ -145,12 +146,14 @@ class _Stages:
     def _steps(self, n: int) -> int:
         return (len(self._edges[n]) - 1) * 2**self.halvings
 
-    def _cross(self, n: int, x: np.ndarray, normals: np.ndarray) -> _Crossed:
+    def _cross(
+        self, n: int, x: np.ndarray, normals: np.ndarray, arrivals: jumps.Arrivals | None = None
+    ) -> _Crossed:
         """Stage n, with `normals`, (steps, paths, d)."""
         known = self._edges[n]
         edges = np.interp(np.linspace(0, 1, len(normals) + 1), np.linspace(0, 1, len(known)), known)
         walk, discount, reward = (
-            paths.Walk(self.scheme, x, self._rng),
+            paths.Walk(self.scheme, x, self._rng, arrivals),
             np.ones(len(x)),
             np.zeros(len(x)),
         )
@@ -235,11 +238,12 @@ class _Stages:
                 partial(self._value, n + 1),
                 self._rng.standard_normal((2 * self._steps(n), *x.shape)),
             )
+            cross = partial(
+                self._cross, n, x, arrivals=jumps.arrivals_of(self.equation, x[:, :0], self._rng)
+            )
             for normals in (fine, -fine):
                 coarse = (normals[::2] + normals[1::2]) / np.sqrt(2)
-                changes += self._cross(n, x, normals).worth(value) - self._cross(
-                    n, x, coarse
-                ).worth(value)
+                changes += cross(normals).worth(value) - cross(coarse).worth(value)
         # It is of first order, so twice the change, and each change was counted twice.
         return abs(changes.mean()), changes.std() / np.sqrt(len(changes))
 

@@ -59,15 +59,21 @@ class Posed(Equation, Protocol):
     def along(self, base: np.ndarray, line: np.ndarray, normal: np.ndarray) -> "Posed":
         """The equation of s = `normal` · X, with the coefficients read at `base` + s `line`."""
 
+    def linearised(self) -> "Posed":
+        """With a first guess of the control in b and sigma, in the place of a `Hamiltonian`."""
+
+    def slopes(self, t: Any, x: Any, y: Any, p: Any, h: Any = 0.0) -> tuple[Any, Any, Any]:
+        """The term of a `Hamiltonian`, and its derivatives in p and in h. The last may be None."""
+
     def survey(self, points: Any) -> Survey:
         """What matters to u(0, `points`)."""
 
 
 def reads(equation: Equation, letters: str, *coefficients: str) -> bool:
-    """Whether any of `coefficients`, or of all three if none is named, reads any of `letters`."""
-    for name in coefficients or ("drift", "diffusion", "driver"):
-        possible = "txyz" if equation.coupled or name == "driver" else "tx"
-        if set(letters) & set(possible) & set(equation.reads[name]):
+    """Whether any of `coefficients` reads any of `letters`. By default: b, sigma, f and a term."""
+    for name in coefficients or ("drift", "diffusion", "driver", "term"):
+        possible = "txyz" if equation.coupled or name in ("driver", "term") else "tx"
+        if set(letters) & set(possible) & set(equation.reads.get(name, "")):
             return True
     return False
 
@@ -79,7 +85,7 @@ def is_coupled(equation: Equation) -> bool:
 
 def can_shock(equation: Equation) -> bool:
     """Whether the speed of transport may depend on the solution."""
-    return reads(equation, "y", "drift") or all(reads(equation, each) for each in "yz")
+    return reads(equation, "y", "drift", "term") or all(reads(equation, each) for each in "yz")
 
 
 def sigma(equation: Equation, t: Any, x: np.ndarray, y: Any) -> np.ndarray:
@@ -91,12 +97,15 @@ def sigma(equation: Equation, t: Any, x: np.ndarray, y: Any) -> np.ndarray:
 def coefficients(equation: Equation, t: float | np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
     """Each of them at (t, x), with g(x) in the place of y."""
     y = equation.terminal(x)
-    return {
+    found = {
         "terminal": y,
         "drift": equation.drift(t, x, y),
         "diffusion": equation.noise(t, x, y, np.ones_like(x)),
         "driver": equation.driver(t, x, y, 0.0),
     }
+    if jumps := equation.features.get("Jumps"):
+        found["rate"] = jumps.rate(t, x)
+    return found
 
 
 def grown(equation: Equation, survey: Survey, t: np.ndarray, x: np.ndarray) -> np.ndarray:

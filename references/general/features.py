@@ -7,7 +7,7 @@ import numpy as np
 
 from references.general.equation import Posed
 from references.general.fences import KINDS, fence_of
-from references.general.horizon import horizon
+from references.general.horizon import guessed, horizon
 
 
 def posed(equation: Posed, points: np.ndarray) -> Posed:
@@ -18,7 +18,9 @@ def posed(equation: Posed, points: np.ndarray) -> Posed:
     features |= {kind: fence_of(equation, kind) for kind in KINDS if kind in features}
     if "Stationary" in features:
         with np.errstate(all="ignore"):
-            features["Stationary"] = horizon(ready, points)
+            features["Stationary"] = (guessed if "Hamiltonian" in features else horizon)(
+                ready, points
+            )
         ready.T = features["Stationary"].T
     obstacle = features.get("Obstacle")
     if obstacle and (obstacle.dates is None or obstacle.dates[-1] == ready.T):

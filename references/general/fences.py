@@ -35,6 +35,25 @@ class Exit(NamedTuple):
     value: Callable[[Any], np.ndarray]
     """From the time at which the step began to the wall's value where they stopped, (k, m)."""
 
+    def joined(self, other: "Exit") -> "Exit":
+        """Either way to stop, with the means of their shares and values."""
+        rows = np.union1d(self.rows, other.rows)
+
+        def total(*values: np.ndarray) -> np.ndarray:
+            sums = np.zeros((len(rows), values[0].shape[1]))
+            for way, value in zip((self, other), values, strict=True):
+                sums[np.searchsorted(rows, way.rows)] += way.chance * value
+            return sums
+
+        chance = total(np.ones((1, 1)), np.ones((1, 1)))
+        divisor = np.where(chance > 0, chance, 1.0)
+        return Exit(
+            rows,
+            chance,
+            total(self.share, other.share) / divisor,
+            lambda began: total(self.value(began), other.value(began)) / divisor,
+        )
+
 
 class Fence:
     """A wall of K smooth faces."""
@@ -93,7 +112,7 @@ class Fence:
         face, misses = face[rows], 1 - np.exp(exponents[rows].clip(-40, 0))
         a, b, variance = a[rows, face], b[rows, face], variance[rows, face]
         if bend is not None and len(rows):
-            noise = equation.noise(_of(t, rows), x[rows], 0.0, bend[rows])
+            noise = equation.noise(rows_of(t, rows), x[rows], 0.0, bend[rows])
             middle = (a + b + (noise * self.normals(x[rows], face)).sum(1)).clip(min=0) / 2
             halves = np.expm1(-4 * middle * np.array([a, b.clip(min=0)]) / variance)
             misses[np.arange(len(rows)), face] = halves.prod(0)
@@ -104,7 +123,7 @@ class Fence:
             middle = x[rows] + share * (after[rows] - x[rows])
             gap = np.take_along_axis(self.gaps(middle), face[:, None], 1)
             place = self.onto(middle - gap * self._slant(equation, t, x, rows, face), face)
-            return self.value(_of(began, rows) + share * _of(dt, rows), place)
+            return self.value(rows_of(began, rows) + share * rows_of(dt, rows), place)
 
         return Exit(rows, 1 - misses.prod(1, keepdims=True), share, value)
 
@@ -130,7 +149,7 @@ class Fence:
 
         It is along sigma sigma' n. Taking the normal n itself would leave a bias of order √dt.
         """
-        t, x = _of(t, rows), x[rows]
+        t, x = rows_of(t, rows), x[rows]
         normals = self.normals(x, face)
         noise = equation.z(t, x, 0.0, normals[:, None])[:, 0]
         variance = (noise**2).sum(1, keepdims=True)
@@ -214,7 +233,8 @@ class Curved(Fence):
         return x
 
 
-def _of(value: Any, rows: np.ndarray) -> Any:
+def rows_of(value: Any, rows: np.ndarray) -> Any:
+    """Those of a time or a step that is (n, 1). A number serves them all."""
     return value[rows] if np.ndim(value) == 2 else value
 
 

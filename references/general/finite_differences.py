@@ -10,6 +10,7 @@ from references.general.fences import KINDS, ends_of
 from references.general.game import Game
 from references.general.ladder import Found, Ladder
 from references.general.steady import Steady
+from references.general.viscosity import filtered
 from references.general.work import Effort
 
 TOO_WIDE = "a grid needs d of 1 or 2"
@@ -19,13 +20,21 @@ class FiniteDifferences:
     """For any coupling and any m. In more dimensions, where only one direction matters."""
 
     name = "finite differences"
-    handles = ("Obstacle", "Boundary", "Reflection", "Stationary", "MeanField")
+    handles = (
+        "Obstacle",
+        "Boundary",
+        "Reflection",
+        "Stationary",
+        "MeanField",
+        "Jumps",
+        "Hamiltonian",
+    )
 
     def skip(self, equation: Posed) -> str | None:
         """Why the method does not apply, or None."""
         features = equation.features
         if "MeanField" in features and (equation.d > 1 or len(features) > 1):
-            return "a grid takes a game only with d = 1, and with no wall or obstacle"
+            return "a grid takes a game only with d = 1, and with no other feature"
         if equation.d > 2 and not ridge.possible(equation):
             return TOO_WIDE
         if any(ends_of(features[kind].shape) is None for kind in KINDS if kind in features):
@@ -55,5 +64,7 @@ def on_grids(equation: Posed, points: np.ndarray, effort: Effort) -> Found:
             return found._replace(gradients=found.gradients * normal)
         if equation.d > 2:
             raise Inapplicable(TOO_WIDE)
+        if "Hamiltonian" in equation.features:
+            return filtered(posed(equation, points), points, effort)
         ladder = Steady if "Stationary" in equation.features else Ladder
         return ladder(posed(equation, points), points, effort).run()

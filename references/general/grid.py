@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
+from itertools import permutations
 
 import numpy as np
 import scipy
@@ -58,14 +59,15 @@ def along(matrix: "scipy.sparse.csr_array", field: np.ndarray, i: int) -> np.nda
     return np.array([(matrix @ part.T).T if i else matrix @ part for part in field])
 
 
-def lagrange(nodes: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The six nodes around each x, and their weights in quintic interpolation."""
-    index = (np.searchsorted(nodes, x) - 3).clip(0, len(nodes) - 6)[:, None] + np.arange(6)
+def lagrange(nodes: np.ndarray, x: np.ndarray, width: int = 6) -> tuple[np.ndarray, np.ndarray]:
+    """The `width` nodes around each x, and their weights in polynomial interpolation."""
+    first = (np.searchsorted(nodes, x) - width // 2).clip(0, len(nodes) - width)
+    index = first + np.arange(width)[:, None]
     near, weights = nodes[index], np.ones(index.shape)
-    for j in range(6):
-        others = np.delete(near, j, 1)
-        weights[:, j] = ((x[:, None] - others) / (near[:, j, None] - others)).prod(1)
-    return index, weights
+    gaps = x - near
+    for j, k in permutations(range(width), 2):
+        weights[j] *= gaps[k] / (near[j] - near[k])
+    return index.T.copy(), weights.T.copy()
 
 
 class Grid:

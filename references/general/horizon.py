@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from references.estimate import Unresolved
-from references.general.equation import Equation
+from references.general.equation import Equation, Posed
 from references.general.fences import fences_of, thinned
+from references.general.jumps import jumped
 
 TAIL = 1e-4
 """The share of the solution that is allowed for what comes later. It aims at a fifth of that."""
@@ -20,6 +21,8 @@ _GROWTH = 32
 """A step is at most one part in so many of the time that has passed."""
 _ROUGHEST = 0.3
 """By how much of a step the coefficients may change within it."""
+_MOST_JUMPS = 2.0
+"""In a step, on average. With more, the drift between them would come too late."""
 
 
 class Horizon(NamedTuple):
@@ -45,6 +48,7 @@ def horizon(equation: Equation, points: np.ndarray) -> Horizon:
         after = np.where(np.isfinite(change).all(1, keepdims=True), after, x)
         roughness = np.nan_to_num(np.nanmean(change, 0) / np.nanmean(change + np.abs(move), 0))
         source, f, rate = _reaction(equation, x, y)
+        after = jumped(equation, 0.0, after, dt, rng)
         x, lost, values = thinned(equation, fences, 0.0, x, after, dt)
         y = (1 - lost) * (y + dt * f / (1 + dt * np.abs(rate))) + values.mean(0)
         totals.append(totals[-1] + weights[-1] * (dt * source + np.abs(values).mean()))
@@ -61,9 +65,15 @@ def horizon(equation: Equation, points: np.ndarray) -> Horizon:
         if t > _VAST**1.5 * first:
             raise Unresolved(ENDLESS)
         dt = min(max(t / _GROWTH, first), dt * np.clip(_ROUGHEST / roughness.max(), 0.5, 1.5))
+        dt = min(dt, _MOST_JUMPS / _jump_rate(equation, x))
     if not (extents[-1] <= 1.3 * np.max(extents[: _MOST_STEPS // 2], 0)).all():
         raise Unresolved(ENDLESS)
     return Horizon(times[-1], np.inf)
+
+
+def guessed(equation: Posed, points: np.ndarray) -> Horizon:
+    """Under a control that is not yet known, only a scale. The survey's leaves a tenth of u."""
+    return Horizon(float(-np.log10(TAIL) * equation.survey(points).t[-1]), np.inf)
 
 
 def _move(
@@ -89,4 +99,9 @@ def _pace(equation: Equation, x: np.ndarray) -> float:
         gaps, speed = fence.gaps(x), np.abs(equation.drift(0.0, x)).max()
         paces = fence.variances(equation, 0.0, x) / gaps**2 + speed / gaps
         rates.append(paces[gaps > 1e-9 * np.abs(x).max()].max(initial=0.0))
-    return float(np.nanmax(rates)) or 1e3
+    return float(np.nanmax([*rates, _jump_rate(equation, x)])) or 1e3
+
+
+def _jump_rate(equation: Equation, x: np.ndarray) -> np.floating:
+    jumps = equation.features.get("Jumps")
+    return np.fmax(jumps.rate(0.0, x), 0.0).mean() if jumps else np.float64(0)

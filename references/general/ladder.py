@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import count, pairwise
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from references.estimate import ROUGH, Unresolved
 from references.general.bubbles import require_one_solution
 from references.general.constraints import INSTANT, changes_in_time
-from references.general.domain import MARGIN, Axis, lay_out, run_pilot
+from references.general.controls import explore, widest
+from references.general.domain import MARGIN, Axis, Pilot, lay_out, run_pilot
 from references.general.equation import (
     Posed,
     can_shock,
@@ -20,6 +21,9 @@ from references.general.equation import (
 )
 from references.general.grid import Grid, along
 from references.general.history import History
+from references.general.integral import Integral
+from references.general.jumps import expected
+from references.general.marks import Rule, rule_for
 from references.general.stepping import BlowUp, Step, System, march
 from references.general.survey import FAR_FRONT, abrupt, explained
 from references.general.work import Effort, in_words
@@ -70,6 +74,10 @@ class Ladder:
 
     history: History
     """Of the last grid."""
+    taps: ClassVar = {1: 6, 2: 4}
+    """The nodes along each axis from which u is interpolated where a jump lands."""
+    share = 1.0
+    """Of the allowance, what it may use once it has an answer."""
 
     def __init__(
         self,
@@ -78,6 +86,7 @@ class Ladder:
         effort: Effort,
         breadth: int = 0,
         starts: np.ndarray | None = None,
+        layout: tuple[Pilot, list[Axis]] | None = None,
     ) -> None:
         """`breadth` is the d of the equation from which this one was reduced.
 
@@ -85,9 +94,8 @@ class Ladder:
         """
         self.equation, self.points, self.breadth = equation, points, breadth
         self.effort, self.starts = effort, points if starts is None else starts
-        pilot = run_pilot(equation, self.starts)
-        require_one_solution(equation, self.starts)
-        self.axes = lay_out(equation, self.starts, pilot)
+        self.pilot, self.axes = layout or _layout(equation, self.starts)
+        pilot = self.pilot
         self.probes = _probes(self.axes, points)
         self.survey = equation.survey(self.starts)
         jumps, marks = changes_in_time(equation, pilot)
@@ -105,6 +113,7 @@ class Ladder:
         self.first_size = self.size = pilot.size
         self.shares: tuple[float, ...] = (1.0,) * equation.d
         self.spent = 0.0
+        self._rules: dict[int, Rule] = {}
         self.least_error = np.zeros(equation.m)
         # The pilot paths are those of the process, unless the solution itself moves them.
         self.wide_enough = not (is_coupled(equation) or reads(equation, "z"))
@@ -129,10 +138,19 @@ class Ladder:
                 (self.spent - before) / cost, 1.5, REFINEMENT[d] ** d * TIME_REFINEMENT[d]
             )
             cost = self.spent - before
-            if d == 2 and level == 2 and len(solutions) > 1 and self._reshape(level, solutions):
+            can_try = self.share == 1 or self.spent + 4 * cost < self.share * allowance
+            if (
+                d == 2
+                and level == 2
+                and len(solutions) > 1
+                and can_try
+                and self._reshape(level, solutions)
+            ):
                 solutions = self._solve_again(level)
             if len(solutions) >= 3:
-                error = np.maximum(_error([each.u for each in solutions]), self.least_error)
+                error = np.maximum(
+                    _error([each.u for each in solutions], self.equation), self.least_error
+                )
                 relative = _relative(error, solutions[-1].u)
                 reason = (
                     f"grids of up to {' x '.join(map(str, self._shape(level)))} nodes "
@@ -146,7 +164,7 @@ class Ladder:
             enough = level + 1 >= self.effort.grids or planned > allowance / 5
             if relative <= self.effort.aim(planned) and enough:
                 break
-            if planned > allowance or too_large or hopeless:
+            if planned > allowance * (self.share if found else 1) or too_large or hopeless:
                 break
         if not found:
             raise Unresolved(explained(self.survey, reason))
@@ -155,7 +173,7 @@ class Ladder:
     def _found(self, solutions: list[_Probed], error: np.ndarray) -> Found:
         P = len(self.points)
         zs = [self.equation.z(0.0, self.probes, *each) for each in solutions[-3:]]
-        z_error = np.linalg.norm(_error(zs))
+        z_error = np.linalg.norm(_error(zs, self.equation))
         z_error = z_error / np.linalg.norm(zs[-1][:P], axis=(1, 2)).clip(min=z_error + 1e-300)
         return Found(solutions[-1].u[:P], error, solutions[-1].gradient[:P], z_error, self.history)
 
@@ -236,12 +254,13 @@ class Ladder:
     def _march(self, grid: Grid, level: int) -> tuple[np.ndarray, list[np.ndarray]]:
         """u at t = 0 and, until the domain is known to hold, the chance of reaching each edge."""
         equation, finer = self.equation, TIME_REFINEMENT[self.equation.d] ** level
-        system, cost = self._system(grid), self._step_cost(grid)
+        system, cost = self._system(grid, level), self._step_cost(grid)
         u, exercise = system.imposed(0.0, system.terminal), system.exercise
         self.history = self._history(grid)
         self.history.add(equation.T, system.shown(u), is_break=True)
         escapes = [] if self.wide_enough else [np.zeros_like(u) for _ in range(2 * equation.d)]
         most = 1000 * finer * (1 + bool(exercise)) + 20 * len(self.breaks) + len(self.marks)
+        most += 2 * expected(equation, self.survey)
         missed, looked = 0.0, 0.0
         for tries, step in enumerate(self._steps(system, level, 2e-3 / finer**3)):
             self._spend(cost * (1 + (bool(step.dt and escapes) + system.rounds) / 2))
@@ -264,7 +283,7 @@ class Ladder:
         self.least_error = missed + misplacement * grid.at(per_cell, self.probes).max(0) / 2
         return u, escapes
 
-    def _system(self, grid: Grid) -> System:
+    def _system(self, grid: Grid, level: int) -> System:
         equation = self.equation
         self._spend(5 * self._step_cost(grid))
         require_numbers(equation, equation.T, grid.x[~grid.is_wall], "on the grid")
@@ -273,7 +292,16 @@ class Ladder:
         self._require_one_solution(grid)
         self._require_moving_fronts(grid)
         sharp = any(change.coefficient == "driver" for change in abrupt(self.survey))
-        return System(equation, grid, self.size, sharp, self.jumps)
+        return System(equation, grid, self.size, sharp, self.jumps, self._integral(grid, level))
+
+    def _integral(self, grid: Grid, level: int) -> Integral | None:
+        equation = self.equation
+        if "Jumps" not in equation.features:
+            return None
+        if level not in self._rules:
+            self._spend(4e7 * 2 ** min(level, 4))
+            self._rules[level] = rule_for(equation, self.pilot, self.axes, level)
+        return Integral(equation, grid, self._rules[level], self.taps[equation.d], self._spend)
 
     def _history(self, grid: Grid) -> History:
         held = np.array([axis.bend(axis.ends(1 / MARGIN)[0]) for axis in grid.axes])
@@ -307,6 +335,7 @@ class Ladder:
         equation = self.equation
         calls = 5 + equation.m * (reads(equation, "y") + equation.d * reads(equation, "z"))
         calls += 2 * bool(grid.walls) + ("Obstacle" in equation.features)
+        calls *= 1 + ("Hamiltonian" in equation.features)
         values = equation.m * int(np.prod(grid.shape))
         return calls * (250_000 + (50 + 4 * self.breadth) * values) + 300 * equation.d * values
 
@@ -345,6 +374,15 @@ class Ladder:
                 raise Unresolved("the solution has a front that is too sharp for the grid")
 
 
+def _layout(equation: Posed, starts: np.ndarray) -> tuple[Pilot, list[Axis]]:
+    if "Hamiltonian" in equation.features:
+        pilot, equation = explore(equation, starts), widest(equation)
+    else:
+        pilot = run_pilot(equation, starts)
+    require_one_solution(equation, starts)
+    return pilot, lay_out(equation, starts, pilot)
+
+
 def _escaped(escapes: list[np.ndarray], grid: Grid, step: Step) -> list[np.ndarray]:
     """The chances of reaching each edge that is no wall, one step earlier."""
     solves = [step.start.transport(i, step.dt, np.ones(1)) for i in range(len(grid.axes))]
@@ -358,12 +396,17 @@ def _escaped(escapes: list[np.ndarray], grid: Grid, step: Step) -> list[np.ndarr
     return later
 
 
-def _error(solutions: list[np.ndarray]) -> np.ndarray:
+def _error(solutions: list[np.ndarray], equation: Posed) -> np.ndarray:
     """The error of each component of the last solution, from how the last three differ."""
+    least_ratio, luck = 0.5, 0.25
+    if "Hamiltonian" in equation.features:
+        # Where the control switches, an error of first order may hide behind a faster one.
+        least_ratio = 1 / TIME_REFINEMENT[equation.d]
+        luck = least_ratio**2 / (1 - least_ratio)
     earlier, last = (np.abs(b - a).max(0) for a, b in pairwise(solutions[-3:]))
-    ratio = np.nan_to_num(last / earlier).clip(0.5, 0.8)
+    ratio = np.nan_to_num(last / earlier).clip(least_ratio, 0.8)
     # The first term sums the differences still to come. The second distrusts a lucky agreement.
-    error = np.maximum(last * ratio / (1 - ratio), earlier / 4)
+    error = np.maximum(last * ratio / (1 - ratio), earlier * luck)
     return error + 1e-11 * np.abs(solutions[-1]).max(0)
 
 

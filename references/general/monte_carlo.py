@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from references.estimate import Estimate, Inapplicable, Unresolved
-from references.general import duality, paths
+from references.general import duality, jumps, paths
 from references.general.equation import Equation, Posed, grown, reads
 from references.general.features import posed
 from references.general.fences import fences_of
@@ -27,7 +27,7 @@ class MonteCarlo:
     """For any d, where the forward process is decoupled and f is linear in y and z."""
 
     name = "Monte Carlo"
-    handles = ("Obstacle", "Boundary", "Reflection", "Stationary")
+    handles = ("Obstacle", "Boundary", "Reflection", "Stationary", "Jumps")
 
     def skip(self, equation: Equation) -> str | None:
         """Why the method does not apply, or None. Linearity is tested later, along the paths."""
@@ -97,6 +97,10 @@ class Levels:
         self.scheme: paths.Scheme
         resolving = max(paths.resolving_steps(survey), 16)
         alive = 1.0
+        self._jumps, self._jumps_cost = (
+            jumps.expected(equation, survey),
+            paths.jumps_cost(equation, survey),
+        )
         if exact := gaussian(equation, survey, start):
             self.scheme, self.steps = exact, 1
         else:
@@ -106,9 +110,11 @@ class Levels:
             if fences_of(equation):
                 # The survey counts in spreads of the paths, which the walls keep small.
                 resolving = max(paths.resolving_steps(survey) * met.steps // 2, 16)
+                # A path may be at the wall between any two jumps.
+                resolving = max(resolving, int(4 * self._jumps))
         self._relaxations = exact.rate * equation.T if exact else 0.0
-        jumps = any((c.kind, c.coefficient) == ("jump", "diffusion") for c in abrupt(survey))
-        self._least_ratio = 0.5**0.5 if jumps else 0.5
+        is_rough = any((c.kind, c.coefficient) == ("jump", "diffusion") for c in abrupt(survey))
+        self._least_ratio = 0.5**0.5 if is_rough else 0.5
         """Of one level's bias to the last one's. Across a jump of sigma its order is 1/2."""
         self.payoff = Payoff(equation, self.scheme, start, max(self.steps, 4))
         # Under a steep discount only the first step counts, and all coarse levels would agree.
@@ -147,15 +153,16 @@ class Levels:
     def _aim_samples(self, allowance: float) -> None:
         """Shifts W_T towards a rare event, and turns it so that its first number matters most."""
         d, steps = self.equation.d, max(self.steps, 2)
-        n = int(np.clip(allowance / 200 / (steps * self.step_cost), 64, 16384))
+        cost = steps * self.step_cost + self._jumps_cost
+        n = int(np.clip(allowance / 200 / cost, 64, 16384))
         rng = np.random.default_rng([self.seed, 0])
         for last in (False, False, True):
-            leading = rng.standard_normal((2 * n, d + 1))
-            normals = leading[:, :d]
+            leading = rng.standard_normal((2 * n, d + 1 + jumps.columns(self.equation)))
+            normals = self._parted(leading)[0][:, :d]
             pieces = np.array_split(leading, -(-2 * n // self._batch(steps)))
             values = np.vstack([self._draw(steps, False, piece, rng) for piece in pieces])
             values = np.nan_to_num(values / np.abs(values).mean(0)).sum(1)
-            self.overhead += 2 * n * steps * self.step_cost
+            self.overhead += 2 * n * cost
             shift = np.abs(values[:n]) @ normals[:n] / np.abs(values[:n]).sum()
             square = np.mean(values[n:] ** 2 * np.exp(shift @ shift / 2 - normals[n:] @ shift))
             rare = values.var() > 3 * values.mean() ** 2
@@ -166,14 +173,22 @@ class Levels:
         mirror = slope / np.linalg.norm(slope) - np.eye(1, d)[0]
         self.mirror = np.nan_to_num(mirror / np.linalg.norm(mirror))
 
+    def _parted(self, leading: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers for W and the times, and those for the jumps, which follow the first."""
+        if not (count := jumps.columns(self.equation)):
+            return leading, leading[:, :0]
+        return np.delete(leading, slice(1, 1 + count), 1), leading[:, 1 : 1 + count]
+
     def _batch(self, steps: int) -> int:
         numbers, work = (1.2e7, 2e7) if self._of_walls else (6e6, 4e6)
-        return max(16, int(min(numbers / (steps * self.equation.d), work / self.step_cost)))
+        each = steps * self.equation.d + self._jumps_cost / 50
+        return max(16, int(min(numbers / each, work / self.step_cost)))
 
     def _term(self, steps: int, difference: bool) -> Term:
         d, batch = self.equation.d, self._batch(steps)
         cost = steps * (1 + difference / 2) * (self.step_cost + 4e5 / batch)
-        dimension = min(steps * d, max(d, 64), 1024) + 1
+        cost += (1 + difference / 2) * self._jumps_cost
+        dimension = min(steps * d, max(d, 64), 1024) + 1 + jumps.columns(self.equation)
         self._finest = steps
         self.overhead += 4e5 * steps + 3e4 * dimension
         draw = partial(self._draw, steps, difference)
@@ -188,19 +203,21 @@ class Levels:
 
         The last of the `leading` numbers says when in each step the coefficients are read.
         """
-        T = self.equation.T
+        T, (leading, of_jumps) = self.equation.T, self._parted(leading)
+        arrivals = jumps.arrivals_of(self.equation, of_jumps, rng, self._jumps)
         dw = paths.brownian(leading[:, :-1], rng, steps, self.equation.d, T)
         end = dw.sum(0) / np.sqrt(T)
         turned = end - 2 * np.outer(end @ self.mirror, self.mirror)
         dw += (turned + self.shift - end) * (np.sqrt(T) / steps)
         likelihood = np.exp(-turned @ self.shift - self.shift @ self.shift / 2)
+        likelihood *= arrivals.likelihood if arrivals else 1.0
         coarse = scipy.special.ndtr(leading[:, -1:])
         share = 1 - np.abs(2 * coarse - 1) if difference else coarse
-        values, self._strays[steps] = self.payoff(_times(share, steps) * T, dw, rng)
+        values, self._strays[steps] = self.payoff(_times(share, steps) * T, dw, rng, None, arrivals)
         if difference:
             bends = dw[::2] - dw[1::2] if "Boundary" in self.equation.features else None
             values -= self.payoff(
-                _times(coarse, steps // 2) * T, self.scheme.joined(dw), rng, bends
+                _times(coarse, steps // 2) * T, self.scheme.joined(dw), rng, bends, arrivals
             )[0]
         return values * likelihood[:, None]
 
@@ -313,6 +330,7 @@ class Payoff:
         increments: np.ndarray,
         rng: np.random.Generator,
         bends: np.ndarray | None = None,
+        arrivals: jumps.Arrivals | None = None,
     ) -> tuple[np.ndarray, float]:
         """The payoffs, (n, m), and the share of steps outside the domain of a coefficient.
 
@@ -320,7 +338,7 @@ class Payoff:
         """
         equation, (steps, n, _) = self.equation, increments.shape
         dt, one = equation.T / steps, np.eye(equation.m)
-        walk = paths.Walk(self.scheme, np.tile(self.start, (n, 1)), rng)
+        walk = paths.Walk(self.scheme, np.tile(self.start, (n, 1)), rng, arrivals)
         total, discount = np.zeros((n, equation.m)), np.tile(one, (n, 1, 1))
 
         def coefficients(t: np.ndarray, dw: np.ndarray, x: np.ndarray) -> list[np.ndarray]:

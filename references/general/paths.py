@@ -10,8 +10,9 @@ from references.estimate import Unresolved
 from references.general import clock
 from references.general.bubbles import require_one_solution
 from references.general.equation import COUPLED, Equation, Posed, is_coupled, reads, require_numbers
-from references.general.fences import UNREACHED, Exit, Faces, fences_of, thinned
+from references.general.fences import UNREACHED, Exit, Faces, fences_of, rows_of, thinned
 from references.general.horizon import ENDLESS
+from references.general.jumps import Arrivals, Clocks, arrivals_of, expected
 from references.general.survey import Change, Survey, described, share, textures
 from references.general.walls import lognormal, quadratic_exponential, walls_of
 from references.general.work import MOST_DIMENSIONS
@@ -109,6 +110,7 @@ class Euler:
             self._free[walls.axes], self._root[walls.axes] = 0, factor is quadratic_exponential
         self.cost *= 1 + (1 - self._free + self._root).mean() / 2
         self.cost += sum(fence.cost for fence in fences_of(equation).values())
+        self.cost += (60 + 4 * equation.d) * ("Jumps" in equation.features)
 
     def move(self, t: np.ndarray, x: np.ndarray, dt: Any, dw: np.ndarray) -> np.ndarray:
         equation = self.equation
@@ -141,8 +143,17 @@ class Walk:
     negative. Until such a path is back, the coefficients are read at its last place inside.
     """
 
-    def __init__(self, scheme: Scheme, x: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        x: np.ndarray,
+        rng: np.random.Generator,
+        arrivals: Arrivals | None = None,
+    ) -> None:
+        """Without `arrivals`, any jumps are the walk's own."""
         self.scheme, self.x, self.inside, self._rng = scheme, x, x, rng
+        arrivals = arrivals or arrivals_of(scheme.equation, x[:, :0], rng)
+        self._clocks = Clocks(scheme.equation, arrivals) if arrivals else None
         self.alive = np.ones((len(x), 1))
         """Each path's chance of having met no `Boundary`. One that has goes on within the walls."""
         self.strays = 0
@@ -170,7 +181,27 @@ class Walk:
         move: np.ndarray,
         bend: np.ndarray | None = None,
     ) -> Exit | None:
-        """Adds `move`, within the walls. The chance of `Fence.stop` is multiplied by `alive`."""
+        """Adds `move`, within the walls, and then jumps. The chance to stop includes `alive`."""
+        met = self._move(t, dt, move, bend)
+        out = self._jump(self._clocks, t, dt) if self._clocks else None
+        return met.joined(out) if met and out else met or out
+
+    def _jump(self, clocks: Clocks, t: np.ndarray, dt: float | np.ndarray) -> Exit | None:
+        self.x, is_out = clocks.after(t, self.x, dt)
+        if not len(rows := np.flatnonzero(is_out)):
+            return None
+        wall, landed = self.scheme.equation.features["Boundary"], self.x[rows]
+        chance, self.alive[rows], self.x = self.alive[rows], 0.0, wall.inside(self.x)
+        return Exit(
+            rows,
+            chance,
+            np.full_like(chance, 0.5),
+            lambda began: wall.value(rows_of(began + dt / 2, rows), landed),
+        )
+
+    def _move(
+        self, t: np.ndarray, dt: float | np.ndarray, move: np.ndarray, bend: np.ndarray | None
+    ) -> Exit | None:
         equation, before = self.scheme.equation, self.x
         self.x = before + move
         if mirror := equation.features.get("Reflection"):
@@ -186,6 +217,8 @@ class Walk:
     def keep(self, rows: np.ndarray) -> None:
         """Drops the other paths."""
         self.x, self.inside, self.alive = self.x[rows], self.inside[rows], self.alive[rows]
+        if self._clocks:
+            self._clocks.keep(rows)
 
     def terminal(self, equation: Equation) -> np.ndarray:
         """g at the paths."""
@@ -319,6 +352,14 @@ def step_cost(equation: Equation, start: np.ndarray) -> float:
     if not (crossed[0, ~even].any() or crossed[1, even].any()):
         return cost
     return cost + (150 + 3 * d**2 if reads(equation, "tx", "diffusion") else d**2 / 15)
+
+
+def jumps_cost(equation: Equation, survey: Survey) -> float:
+    """The work of all the jumps of one path."""
+    if not (jumps := equation.features.get("Jumps")):
+        return 0.0
+    count = expected(equation, survey)
+    return count * (200 + 15 * equation.d) + (2 + 2 * count) * (60 + 30 * jumps.marks)
 
 
 def driver_cost(equation: Equation) -> float:

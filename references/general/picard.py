@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from references.estimate import Estimate, Inapplicable, Unresolved
-from references.general import paths
+from references.general import jumps, paths
 from references.general.equation import Equation, Posed, reads
 from references.general.features import posed
 from references.general.fences import fences_of, revalued
@@ -33,12 +33,14 @@ class MultilevelPicard:
     """For any d, where the forward process is decoupled."""
 
     name = "multilevel Picard"
-    handles = ("Boundary", "Reflection", "Stationary")
+    handles = ("Boundary", "Reflection", "Stationary", "Jumps")
 
     def skip(self, equation: Equation) -> str | None:
         """Why the method does not apply, or None."""
         if fences_of(equation) and reads(equation, "z", "driver"):
             return "beside a wall, Picard's iterates have no estimate of z"
+        if fences_of(equation) and "Jumps" in equation.features:
+            return "Picard's iterates have too few time steps for jumps beside a wall"
         return paths.skip(equation) or (None if reads(equation, "yz") else LINEAR)
 
     def solve(self, equation: Posed, points: np.ndarray, effort: Effort | None = None) -> Estimate:
@@ -81,6 +83,10 @@ class Guess:
     ) -> None:
         equation = self.equation = scheme.equation
         self.scheme, steps = scheme, max(met.steps, 64)
+        self.jumps, self.jumps_cost = (
+            jumps.expected(equation, survey),
+            paths.jumps_cost(equation, survey),
+        )
         self.dt = equation.T / steps
         x = paths.pilot(
             equation, scheme, start, steps, int(np.clip(1e6 / (steps * equation.d), 8, 256))
@@ -205,7 +211,9 @@ class Corrections:
         self.needs_z = reads(self.equation, "z")
         self.first_steps = steps
         self.exact = not (
-            reads(self.equation, "tx", "drift", "diffusion") or fences_of(self.equation)
+            reads(self.equation, "tx", "drift", "diffusion")
+            or fences_of(self.equation)
+            or "Jumps" in self.equation.features
         )
         self.scheme, self.step_cost = guess.scheme, guess.scheme.cost
         self.shortfall = "the iterates do not settle"
@@ -235,6 +243,7 @@ class Corrections:
     def _cost(self, level: int) -> float:
         """The work of one sample of term `level`."""
         point = 150 + paths.driver_cost(self.equation) + (300 + 8 * self.equation.d) * self.needs_z
+        point += self.guess.jumps_cost
         return sum(
             (1 + self._samples(k)) * (self._steps(k) * self.step_cost + point)
             for k in (level, level - 1)
@@ -256,9 +265,10 @@ class Corrections:
         s = equation.T * scipy.special.ndtr(leading)
         dw = np.sqrt(s / steps) * rng.standard_normal((steps, n, equation.d))
         sides, alive = [], []
+        arrivals = jumps.arrivals_of(equation, leading[:, :0], rng, self.guess.jumps)
         for k in (level, level - 1):
             count = self._steps(k)
-            walk = paths.Walk(self.scheme, np.tile(self.start, (n, 1)), rng)
+            walk = paths.Walk(self.scheme, np.tile(self.start, (n, 1)), rng, arrivals)
             for j, increment in enumerate(dw.reshape(count, -1, n, equation.d).sum(1)):
                 walk.step((j + rng.random((n, 1))) * s / count, s / count, increment)
             x = self._inside(walk, s)
@@ -266,6 +276,7 @@ class Corrections:
             alive.append(walk.alive)
         guessed = self.guess.at(s)
         scale = equation.T * np.exp(guessed.exponent)
+        scale *= arrivals.likelihood[:, None] if arrivals else 1.0
         new, old = (
             self._rest(s, x, guessed, u) - equation.driver(s, x, guessed.y, 0.0) for x, u in sides
         )

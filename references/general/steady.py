@@ -8,8 +8,9 @@ import scipy
 
 from references.estimate import Unresolved
 from references.general.equation import reads
-from references.general.grid import Grid, along
+from references.general.grid import Grid, Solve, along
 from references.general.horizon import UNSETTLED
+from references.general.integral import with_gain
 from references.general.ladder import Ladder
 from references.general.stepping import BlowUp, Linearised, System, march
 
@@ -26,12 +27,12 @@ class Steady(Ladder):
     last: tuple[Grid, np.ndarray] | None = None
 
     def _march(self, grid: Grid, level: int) -> tuple[np.ndarray, list[np.ndarray]]:
-        system, last, self.last = self._system(grid), self.last, None
-        found = last and self._newton(system, _carried(*last, grid))
+        system, last, self.last = self._system(grid, level), self.last, None
+        found = last and self._newton(system, carried(*last, grid))
         if not found:
             guess = self._relaxed(system, system.terminal)
             if not last:
-                self._require_one_limit(grid, guess)
+                self._require_one_limit(grid, level, guess)
             if not (found := self._newton(system, guess)):
                 raise Unresolved("Newton's method finds no stationary solution")
         u, step = found
@@ -59,10 +60,10 @@ class Steady(Ladder):
                     u = step.u
         raise BlowUp(UNSETTLED)
 
-    def _require_one_limit(self, grid: Grid, u: np.ndarray) -> None:
+    def _require_one_limit(self, grid: Grid, level: int, u: np.ndarray) -> None:
         values = grid.at(u, self.probes)
         for side in (2, -2) if reads(self.equation, "y") else ():
-            system, other = self._system(grid), values
+            system, other = self._system(grid, level), values
             shift = side * (np.abs(values).max() or self.size.max())
             with suppress(BlowUp):
                 other = grid.at(self._relaxed(system, u + shift), self.probes)
@@ -93,7 +94,7 @@ class Steady(Ladder):
                 except RuntimeError:  # It is singular.
                     break
             right = np.where(stops, gain, factors[1] * near.first_rate.ravel())
-            step = factors[0].solve(right).reshape(u.shape)
+            step = _solved(system, factors[0].solve, factors[1] * ~stops, right).reshape(u.shape)
             u = u + step
             lengths.append(
                 np.sqrt((system.weights * (step / (np.abs(u) + system.size)) ** 2).sum())
@@ -107,7 +108,15 @@ class Steady(Ladder):
         return None
 
 
-def _carried(old: Grid, u: np.ndarray, new: Grid) -> np.ndarray:
+def _solved(system: System, solve: Solve, scale: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Newton's step. `solve` is for rows that were multiplied by `scale`, and lack the landings."""
+    if not (integral := system.integral):
+        return solve(right)
+    shape = system.terminal.shape
+    return with_gain(solve, lambda v: scale * integral.gain(v.reshape(shape)).ravel(), right, 1e-9)
+
+
+def carried(old: Grid, u: np.ndarray, new: Grid) -> np.ndarray:
     """u on a new grid. Beyond the old one it goes on straight."""
     x = new.x.reshape(-1, len(new.lines))
     near = x.clip(*np.array([line.x[[0, -1]] for line in old.lines]).T)
@@ -131,6 +140,8 @@ def _matrix(near: Linearised) -> "scipy.sparse.csr_array":
 
     # The small discount keeps an edge at which nothing moves from making it singular.
     shared = _diagonal(np.full(grid.shape, -1e-10 / equation.T))
+    if near.system.integral:
+        shared -= _diagonal(near.system.integral.rate)
     for i, line in enumerate(grid.lines):
         shared += _diagonal(near.a[i, i]) @ on(i, line.second)
     if equation.d == 2 and near.a[0, 1].any():

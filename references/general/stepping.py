@@ -9,11 +9,13 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from references.estimate import Unresolved
 from references.general.constraints import INSTANT, Edges, Exercise
-from references.general.equation import Equation, coefficients, reads, sigma
-from references.general.grid import Grid, Solve, along
+from references.general.equation import Posed, coefficients, reads, sigma
+from references.general.grid import HALF, Grid, Solve, along
+from references.general.integral import Integral
 
 GAMMA = 0.435866521508459
 _ALPHA = np.array(
@@ -38,6 +40,10 @@ _SECOND = np.array([0.37810903145369372, -0.096042292212423178, 0.5, GAMMA / 2])
 _INVERSE = np.linalg.inv(_GAMMAS)
 _STATE, _RESULT, _ERROR = _ALPHA @ _INVERSE, _THIRD @ _INVERSE, (_THIRD - _SECOND) @ _INVERSE
 
+Hessian = dict[tuple[int, int], np.ndarray]
+"""Its terms by their axes. The mixed one is doubled, and is left out where nothing reads it."""
+Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 class BlowUp(Unresolved):
     """The time step has shrunk to nothing."""
@@ -47,10 +53,17 @@ class System:
     """du/dtau on a grid, where tau = T - t. `size` is that of each component of u, (m,)."""
 
     def __init__(
-        self, equation: Equation, grid: Grid, size: np.ndarray, sharp: bool, jumps: np.ndarray
+        self,
+        equation: Posed,
+        grid: Grid,
+        size: np.ndarray,
+        sharp: bool,
+        jumps: np.ndarray,
+        integral: Integral | None = None,
     ) -> None:
         """`sharp` is whether f has a jump or a peak in x. `jumps` are as for `Exercise`."""
-        self.equation, self.grid = equation, grid
+        self.equation, self.grid, self.integral = equation, grid, integral
+        self.hamiltonian = equation.features.get("Hamiltonian")
         self.size = size.reshape(-1, *[1] * equation.d)
         self.weights = grid.weights() * ~grid.is_wall
         self.rounds = 0
@@ -73,6 +86,11 @@ class System:
         self._sigma = self._drift = None
         if not reads(equation, "ty", "diffusion"):
             self._sigma = self.diffusion(0.0, 0.0)
+        self.is_crossed = equation.d == 2 and (
+            self._sigma is None
+            or self._sigma[1][0, 1].any()
+            or getattr(self.hamiltonian, "hessian", None) == "full"
+        )
         if not reads(equation, "tyz", "drift"):
             self._drift = np.moveaxis(equation.drift(0.0, grid.x), -1, 0).copy()
 
@@ -117,34 +135,37 @@ class System:
         root = sigma(self.equation, t, self.grid.x, y)
         return root, np.einsum("ik...,jk...->ij...", root, root) / 2
 
-    def derivatives(self, u: np.ndarray) -> tuple[np.ndarray, dict[tuple[int, int], np.ndarray]]:
+    def derivatives(self, u: np.ndarray) -> tuple[np.ndarray, Hessian]:
         """The gradient, (d, m, ...), and the terms of the Hessian. None acts across an edge."""
         lines = self.grid.lines
         p = np.array([along(line.first, u, i) for i, line in enumerate(lines)])
         hessian = {(i, i): along(line.second, u, i) for i, line in enumerate(lines)}
-        if len(lines) == 2 and (self._sigma is None or self._sigma[1][0, 1].any()):
+        if self.is_crossed:
             mixed = hessian[0, 1] = 2 * along(lines[0].first, p[1], 0)
             mixed[:, [0, -1]] = mixed[:, :, [0, -1]] = 0
         return p, hessian
 
     def pointwise(
-        self, tau: float, u: np.ndarray, p: np.ndarray, hessian: dict[tuple[int, int], np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """du/dtau for these derivatives, with b and sigma sigma' / 2."""
+        self, tau: float, u: np.ndarray, p: np.ndarray, hessian: Hessian, slopes: bool = False
+    ) -> Terms:
+        """du/dtau for these derivatives, but for any jumps, with b and sigma sigma' / 2.
+
+        With `slopes`, the last two include the derivatives of a Hamiltonian.
+        """
         t, y = self.time(tau), np.moveaxis(u, 0, -1)
-        terms = self._terms(t, y, p, hessian)
+        terms = self._terms(t, y, p, hessian, slopes)
         if np.isnan(terms[0]).any():
             # Differences of high order overshoot beside a jump, which a root of y cannot bear.
             low, high = self._range
             held = y.clip(low, high)
             slight = np.abs(held - y) < (high - low) / 8
             bad = np.isnan(terms[0]).any(0)[..., None]
-            return self._terms(t, np.where(bad & slight, held, y), p, hessian)
+            return self._terms(t, np.where(bad & slight, held, y), p, hessian, slopes)
         return terms
 
     def _terms(
-        self, t: float, y: np.ndarray, p: np.ndarray, hessian: dict[tuple[int, int], np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self, t: float, y: np.ndarray, p: np.ndarray, hessian: Hessian, slopes: bool
+    ) -> Terms:
         root, a = self.diffusion(t, y)
         z: float | np.ndarray = 0.0
         if self._needs_z:
@@ -156,7 +177,51 @@ class System:
         rate = rate + self._missed + np.einsum("i...,ik...->k...", b, p)
         for pair, second in hessian.items():
             rate += a[pair] * second
-        return rate, b, a
+        if not self.hamiltonian:
+            return rate, b, a
+        d, form = self.equation.d, self.hamiltonian.hessian
+        h = np.stack([hessian[i, i][0] for i in range(d)], -1)
+        if form == "full":
+            mixed = hessian[0, 1][0, ..., None, None] / 2 if d == 2 else 0.0
+            h = np.where(np.eye(d, dtype=bool), h[..., None], mixed)
+        at = t, self.grid.x, y, np.moveaxis(p[:, 0], 0, -1), h
+        if not slopes:
+            return rate + self.hamiltonian.at(*at)[..., 0], b, a
+        value, by_p, by_h = self.equation.slopes(*at)
+        if form:
+            by_h = by_h if form == "full" else by_h[..., None] * np.eye(d)
+            a = a + np.moveaxis(by_h, (-2, -1), (0, 1))
+        return rate + value[..., 0], b + np.moveaxis(by_p, -1, 0), a
+
+    def linear(
+        self, tau: float, u: np.ndarray, p: np.ndarray, hessian: Hessian, nudge: float
+    ) -> Terms:
+        """du/dtau, each component's derivatives in its own p, (d, m, ...), and those in h.
+
+        What reads z is differenced over a relative `nudge`.
+        """
+        rate, b, a = self.pointwise(tau, u, p, hessian, slopes=True)
+        velocity = np.repeat(b[:, None], self.equation.m, 1)
+        for i, k in np.ndindex(p.shape[:2]) if self._needs_z else ():
+            step = nudge * (np.abs(p[i, k]) + self.size[k] / np.ptp(self.grid.lines[i].x))
+            nudged = p.copy()
+            nudged[i, k] += step
+            change = self.pointwise(tau, u, nudged, hessian)[0] - rate
+            velocity[i, k] = np.nan_to_num(change[k] / step)
+        return rate, velocity, a
+
+    def reaction(
+        self, tau: float, u: np.ndarray, p: np.ndarray, hessian: Hessian, rate: np.ndarray
+    ) -> np.ndarray:
+        """d rate_j / d u_k, (m, m, ...)."""
+        found = np.zeros((len(u), *u.shape))
+        for k in range(len(u) * reads(self.equation, "y")):
+            nudge = self.nudge * (np.abs(u[k]) + self.size[k])
+            nudged = u.copy()
+            nudged[k] += nudge
+            change = self.pointwise(tau, nudged, p, hessian)[0] - rate
+            found[:, k] = np.nan_to_num(change / nudge)
+        return found
 
 
 class Linearised:
@@ -166,15 +231,8 @@ class Linearised:
         self.system, self.tau, self.u = system, tau, u
         equation = system.equation
         p, hessian = system.derivatives(u)
-        rate, b, self.a = system.pointwise(tau, u, p, hessian)
-        self.velocity = np.repeat(b[:, None], equation.m, 1)
-        if reads(equation, "z"):
-            for i, k in np.ndindex(p.shape[:2]):
-                nudge = 1e-4 * (np.abs(p[i, k]) + system.size[k] / np.ptp(system.grid.lines[i].x))
-                nudged = p.copy()
-                nudged[i, k] += nudge
-                change = system.pointwise(tau, u, nudged, hessian)[0] - rate
-                self.velocity[i, k] = np.nan_to_num(change[k] / nudge)
+        rate, self.velocity, self.a = system.linear(tau, u, p, hessian, 1e-4)
+        b, self._stiffness = self.velocity[:, 0].copy(), self.a
         # Where the process would leave the grid it is stopped, since nothing is known beyond.
         self.moves = np.ones(p.shape, dtype=bool)
         for i in range(equation.d):
@@ -182,22 +240,21 @@ class Linearised:
             moves[0], moves[-1] = velocity[0] >= 0, velocity[-1] <= 0
         self.velocity *= self.moves
         self._speed = np.abs(self.velocity)
+        if system.hamiltonian:
+            # The control may switch within a step, and a kink has no speed of its own.
+            self._speed, self._stiffness = (
+                scipy.ndimage.maximum_filter(each, 2 * HALF + 1, axes=range(2, each.ndim))
+                for each in (self._speed, self.a)
+            )
         p *= self.moves
-        if reads(equation, "z"):
+        if reads(equation, "z") or system.hamiltonian:
             rate = system.pointwise(tau, u, p, hessian)[0]
         elif not self.moves.all():
             rate = rate - np.einsum("i...,ik...->k...", b, system.derivatives(u)[0] - p)
-        self.reaction = np.zeros((equation.m, *u.shape))
-        """d rate_j / d u_k, (m, m, ...)."""
-        for k in range(equation.m * reads(equation, "y")):
-            nudge = system.nudge * (np.abs(u[k]) + system.size[k])
-            nudged = u.copy()
-            nudged[k] += nudge
-            change = system.pointwise(tau, nudged, p, hessian)[0] - rate
-            self.reaction[:, k] = np.nan_to_num(change / nudge)
+        self.reaction = system.reaction(tau, u, p, hessian, rate)
         self.ageing: float | np.ndarray = 0.0
-        self.first_rate = self._upwinded(rate, u)
-        if system.edges.varies or reads(equation, "t"):
+        self.first_rate = self._completed(tau, rate, u)
+        if system.edges.varies or reads(equation, "t") or reads(equation, "t", "rate"):
             self._age()
 
     def _age(self) -> None:
@@ -205,7 +262,10 @@ class Linearised:
         if "Stationary" not in equation.features:
             self.ageing = (self._rate(self.tau + instant, self.u) - self.first_rate) / instant
 
-    def _upwinded(self, rate: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def _completed(self, tau: float, rate: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """With upwinding and jumps. The latter are in no matrix, so a high rate shortens steps."""
+        if self.system.integral:
+            rate = rate + self.system.integral(self.system.time(tau), u)
         for i, line in enumerate(self.system.grid.lines):
             if self._speed[i].any():
                 rate = rate + self._speed[i] * along(line.damping, u, i)
@@ -215,12 +275,12 @@ class Linearised:
     def _rate(self, tau: float, u: np.ndarray) -> np.ndarray:
         u = self.system.imposed(tau, u)
         p, hessian = self.system.derivatives(u)
-        return self._upwinded(self.system.pointwise(tau, u, p * self.moves, hessian)[0], u)
+        return self._completed(tau, self.system.pointwise(tau, u, p * self.moves, hessian)[0], u)
 
     def transport(self, i: int, dt: float, diagonal: np.ndarray) -> Solve:
         """An implicit Euler step of the drift and diffusion along axis i."""
         grid, fixed = self.system.grid, self.system.fixed
-        return grid.implicit(i, dt * self.velocity[i], dt * self.a[i, i], diagonal, fixed)
+        return grid.implicit(i, dt * self.velocity[i], dt * self._stiffness[i, i], diagonal, fixed)
 
     def _factors(self, dt: float) -> list[Solve]:
         """The inverses of matrices whose product is close to 1 - dt Jacobian."""

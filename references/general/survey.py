@@ -30,6 +30,7 @@ class Change(Protocol):
 class Survey(Protocol):
     """See "The survey" in docs/reference/checks.md."""
 
+    t: np.ndarray
     x: np.ndarray
     spread: np.ndarray
     places: np.ndarray

@@ -9,6 +9,8 @@ from harness import (
     Boundary,
     Budget,
     Equation,
+    Hamiltonian,
+    Jumps,
     MeanField,
     Obstacle,
     Reflection,
@@ -32,7 +34,7 @@ class FiniteDifferences(Classical):
 
     name = "finite_differences"
     citation = "fbsde-bench's own, with the time steps of J. Rang, L. Angermann, BIT 45 (2005)"
-    handles = (Obstacle, Boundary, Reflection, Stationary, MeanField)
+    handles = (Obstacle, Boundary, Reflection, Stationary, MeanField, Jumps, Hamiltonian)
     methods = (method.FiniteDifferences.name,)
     order = 1.0
     positive = (*Classical.positive, "grids")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from harness import Boundary, Equation, Obstacle, Reflection, Solution, Stationary, Task
+from harness import Boundary, Equation, Jumps, Obstacle, Reflection, Solution, Stationary, Task
 from references.estimate import Estimate, Inapplicable
 from references.general import duality
 from references.general import monte_carlo as method
@@ -27,7 +27,7 @@ class MonteCarlo(Classical):
 
     name = "monte_carlo"
     citation = "fbsde-bench's own, after M. Giles, Operations Research 56 (2008)"
-    handles = (Obstacle, Boundary, Reflection, Stationary)
+    handles = (Obstacle, Boundary, Reflection, Stationary, Jumps)
     methods = (method.MonteCarlo.name, ColeHopf.name, MultilevelPicard.name, duality.NAME)
     order = 0.5
 
