@@ -18,6 +18,7 @@ from solvers.toolkit.paths import Paths
 from solvers.toolkit.pilot import PILOT_PATHS
 from solvers.toolkit.sampling import blank
 from solvers.toolkit.scan import scan
+from solvers.toolkit.seeds import by_seed, each
 from solvers.toolkit.sigma import trace
 from solvers.toolkit.stacked import CHUNK_ACTIVATIONS, DIAGNOSTIC_BATCHES, StackedSolver
 from solvers.toolkit.training import Training
@@ -29,6 +30,12 @@ LEAST_NOISE = 0.5
 slope that sigma does not show. With none, nothing would determine that slope."""
 REACH = 2.0
 """An output of 1 is this many times the size that pilot paths give to ∇u, Γ and A."""
+LARGE_MISS = 0.1
+"""Of g, as a share of the spread of Y. On the built-in problems Y0 was then 5% off or more."""
+UNIDENTIFIED = (
+    "Y misses g by over a tenth of its spread. Under a Hamiltonian, training then lowers that miss "
+    "with a wrong Hessian, and Y0 may be far off; compare it with pinn or gauss_newton."
+)
 
 
 class OwnPaths(Paths):
@@ -117,7 +124,7 @@ class Deep2BSDEModel(Model):
         self.register_buffer("pool", self._pool())
         x = self.pool[:, :, : max(1, PILOT_PATHS // len(self.pool))]
         slopes = with_jacobian(posed.terminal, x)[1][..., 0, :], hessian(posed.terminal, x, True)
-        p, gamma = (finite(each.flatten(3)).mean((0, 2), keepdim=True) for each in slopes)
+        p, gamma = (finite(part.flatten(3)).mean((0, 2), keepdim=True) for part in slopes)
         step = 1 / (spread_of(self.pool) * math.sqrt(posed.d))
         unit = REACH * self.scaling.y_spread * step
         self.register_buffer("p_unit", unit)
@@ -171,6 +178,14 @@ class Deep2BSDEModel(Model):
             rate = rate + hamiltonian.at(t, x, y, p, h)
         return y + change - rate * self.paths.dt
 
+    def warnings(self, loss: Tensor) -> list[Any]:
+        """Those of each seed, given the last `loss` of each start point."""
+        always = [SHOOTING_FAILS] if self.damped else []
+        if "Hamiltonian" not in self.posed.features or loss.is_meta:
+            return always
+        misses = by_seed(self.task, loss.sqrt() > LARGE_MISS * self.scaling.y_spread.flatten())
+        return each([always + [UNIDENTIFIED] * is_large for is_large in misses.any(1).tolist()])
+
     def _pool(self) -> Tensor:
         return self.paths.x_path(self.paths.noise(POOL * self.task.budget.batch))
 
@@ -207,15 +222,15 @@ class Deep2BSDE(StackedSolver):
             training.update(model(model.batch()))
         with torch.no_grad():
             model.taken = POOL  # Seeds that stopped early have had their last pool drawn earlier.
-            losses = [model(model.batch()) for _ in range(DIAGNOSTIC_BATCHES)]
+            loss = torch.stack([model(model.batch()) for _ in range(DIAGNOSTIC_BATCHES)]).mean(0)
             x0, y0 = model.paths.x0, model.y0()
             sigma = task.equation.diffusion(model.paths.times(x0), x0, y0)
             return Solution(
                 y0=training.trained_y0(),
                 z0=sigma.z(model.first_p().unsqueeze(-2))[0, :, 0],
                 updates=training.updates_made(),
-                diagnostics={"terminal_loss": torch.stack(losses).mean(0)},
-                warnings=[SHOOTING_FAILS] if model.damped else [],
+                diagnostics={"terminal_loss": loss},
+                warnings=model.warnings(loss),
             )
 
     def chunk(self, equation: Equation, budget: Budget) -> int:

@@ -29,28 +29,16 @@ from solvers.single.terms import Batch, Term, loss_of
 from solvers.single.training import PinnedNetwork, train
 from solvers.toolkit import games
 from solvers.toolkit.calculus import AXES, along
-from solvers.toolkit.control import hessian_read
+from solvers.toolkit.control import hessian_read, needs_slopes
 from solvers.toolkit.sampling import fractions
 from solvers.toolkit.sigma import sigma_and_z, trace
 from solvers.toolkit.stacked import CHUNK_ACTIVATIONS, short
 
 AUTHORS_RATE = 0.2
 """The share of `rate` that suits the authors' network."""
-USUAL_NOISE = 0.5
-"""∂H/∂h over the time that a path lasts, in units of `reach`², up to which a residual counts in
-full. It is twice that of a Brownian motion."""
-
-
-def excess_noise(network: Network, t: Tensor, x: Tensor, u: Tensor, p: Tensor, h: Tensor) -> Tensor:
-    """By what factor the control's noise exceeds the usual, and at least 1, (P, B, 1).
-
-    A term such as p² / h has poles while the fit is poor. Divided by this, it has none.
-    """
-    assert network.reach is not None
-    by_h = network.equation.features["Hamiltonian"].slopes(t, x, u, p, h).by_h
-    by_h = by_h if by_h.ndim == x.ndim else by_h.diagonal(0, -2, -1)
-    noise = (by_h.abs() * network.life / network.reach**2).amax(-1, keepdim=True)
-    return (noise / USUAL_NOISE).clamp(min=1)
+POLE_RATE = 0.1
+"""The share of `rate` under a term such as p² / h. A longer step takes h across the pole, from
+where no gradient leads back."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +86,8 @@ class PINN(PinnedNetwork):
             return games.play(self.solve, task)
         network, batches = self.posed(task, self.points == "paths")
         losses = (loss_of(network, self.terms(task, batch)) for batch in batches)
-        return train(task, network, losses, self.rate, "residual_loss")
+        rate = POLE_RATE * self.rate if needs_slopes(task) else self.rate
+        return train(task, network, losses, rate, "residual_loss")
 
     def terms(self, task: Task, batch: Batch) -> list[Term]:
         """The residual over the time that a path lasts, and the misses at T and on the walls."""
@@ -136,8 +125,6 @@ class PINN(PinnedNetwork):
         residual = u_t + transport + second / 2 + f
         if landed:
             residual = residual + integral(network, t, x, u, *landed)
-        if h is not None:
-            residual = residual / excess_noise(network, t, x, u, gradient[..., 0, :], h)
         if self.weighting == "even":
             return residual
         return residual / (1 + network.life * f.detach().abs() / network.unit)

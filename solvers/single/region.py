@@ -13,10 +13,10 @@ from solvers.single.network import Network
 from solvers.single.terms import EDGE_WEIGHT, Batch, Term, flux, off_target
 from solvers.single.within import going_on, lifetime, off_the_wall, step_within, with_jumps
 from solvers.toolkit.calculus import finite
-from solvers.toolkit.control import guessed, if_defined, spread_of, steered, term_at
+from solvers.toolkit.control import guessed, if_defined, spread_of, steered
 from solvers.toolkit.pilot import PILOT_PATHS, is_smooth_at, standard, terminal_guess
 from solvers.toolkit.sampling import GRID, Guess, blank, drift_steps, fractions
-from solvers.toolkit.seeds import at_any_point, normal, uniform
+from solvers.toolkit.seeds import normal, uniform
 from solvers.toolkit.sigma import sigma_at
 from solvers.toolkit.walls import Wall, scattered, wall_of, walls_of
 
@@ -24,8 +24,9 @@ AGES = 3.0
 """The paths of a stationary equation run for this many times their mean age."""
 POOL = 4 * GRID
 """Batches that are drawn at once, since a step near a wall takes many small operations."""
-LANDED = 1 / 8
-"""The share of the points that jump once more, since rare jumps would leave few where they land."""
+LANDED, LANDED_IN_PILOT = 1 / 8, 1 / 128
+"""The share of the points that jump once more, since rare jumps would leave few where they land.
+Among those that set the units, more would blur what happens between the jumps."""
 JITTER = 0.5
 """Under a Hamiltonian, half the points move by this share of each coordinate's spread. The control
 reads slopes across the paths, which a coordinate with no noise would leave open."""
@@ -71,8 +72,8 @@ class Region:
         guess = partial(terminal_guess, equation)
         points = self._points(guess, GRID * PILOT_PATHS)
         self.jitter = JITTER * spread_of(points.x[None])[0]
-        t, x, ends, _ = points = self._widened(points)
-        self.t, self.x, self.ends = t, x[None], ends
+        t, x, ends, _ = points = self._widened(points, LANDED_IN_PILOT)
+        self.x, self.ends = x[None], ends
         self.x_mean, self.x_spread = standard(self.x)
         y = [] if self.is_stationary else [equation.terminal(ends)]
         self.on_wall: tuple[Tensor, Tensor] | None = None
@@ -93,21 +94,14 @@ class Region:
             self.task, self.ends[None, :, : 4 * PILOT_PATHS], self.y[0].isfinite().all((1, 2))
         )
 
-    def needs_slopes(self) -> bool:
-        """Whether a Hamiltonian has no value at a constant u, as p² / h has none."""
-        if not self.is_controlled:
-            return False
-        equation, x = self.posed.equation, self.x[0]
-        term = term_at(equation, self.t, x, equation.terminal(x), 0, 0)
-        return at_any_point(self.task, ~term.isfinite().any(1), "the Hamiltonian needs slopes")
-
     def batches(self, network: Network, on_paths: bool) -> Iterator[Batch]:
         """Endless batches. A coupled or controlled X follows the network as it trains."""
         task, batch = self.task, self.task.budget.batch
         while True:
             with torch.no_grad():
                 guess, edges = network.with_z, []
-                points = self._widened(self._points(guess, POOL * batch, network.reach, on_paths))
+                points = self._points(guess, POOL * batch, network.reach, on_paths)
+                points = self._widened(points, LANDED)
                 for wall in self.walls:
                     if wall.kind != network.built_in:
                         edges.append(self._wall_term(wall, guess, points))
@@ -149,8 +143,8 @@ class Region:
         rests = [rest.roll(n + 1, 1) for n, rest in enumerate((own - x).unbind(1))]
         return if_defined(self.posed.equation, t, x + torch.stack(rests, 1), own)
 
-    def _widened(self, points: Points) -> Points:
-        """With some of them where jumps land, and some beside the paths of a control."""
+    def _widened(self, points: Points, share: float) -> Points:
+        """With a `share` of them where jumps land, and some beside the paths of a control."""
         task, equation = self.task, self.posed.equation
         if not ((jumps := equation.features.get("Jumps")) or self.is_controlled):
             return points
@@ -161,7 +155,7 @@ class Region:
                 moved = x + (lot > 1 / 2) * self.jitter * normal(task, *x.shape)
             if jumps:
                 landed = jumps.land(t, x, normal(task, *x.shape[:-1], jumps.marks))
-                moved = landed.where((lot <= LANDED) & (jumps.rate(t, x) > 0), moved)
+                moved = landed.where((lot <= share) & (jumps.rate(t, x) > 0), moved)
             return if_defined(equation, t, moved.where(_holds(self.walls, moved), x), x)
 
         t, x, ends, exits = points

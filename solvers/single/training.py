@@ -17,6 +17,7 @@ from solvers.single.region import Region, is_open, needs_a_region
 from solvers.single.terms import EDGE_WEIGHT, Batch, Term, off_target
 from solvers.toolkit import games
 from solvers.toolkit.adam import Adam
+from solvers.toolkit.control import needs_slopes
 from solvers.toolkit.loop import CHECK_EVERY, REPORTS, Loop
 from solvers.toolkit.pilot import Pilot, terminal_guess
 from solvers.toolkit.sampling import increment
@@ -28,7 +29,8 @@ WARM_UP = 0.05
 RESUMED = 1 / 3
 """The share of the learning rate with which a network goes on from an earlier one."""
 INPUT_SIZE_WITHIN = 0.7
-"""Between walls, or with no end, u is far from linear over the range of the paths."""
+"""Between walls, with no end, or with a kink that jumps or a control act on, u is far from linear
+over the range of the paths."""
 
 
 def steps_at(budget: Budget, effort: float) -> int:
@@ -122,14 +124,14 @@ class PinnedNetwork(SingleNetwork):
         return self.terminal == "pinned"
 
     def _within(self, task: Task, region: Region) -> Network:
-        # Only a pinned network has slopes before it is trained.
-        must_pin = self.terminal == "auto" and region.needs_slopes()
-        if is_open(task.equation):
-            return Network(task, region, self.hidden(), pinned=must_pin or self._pins(region))
         hidden = self.hidden()._replace(input_size=INPUT_SIZE_WITHIN)
-        if self.terminal == "auto" and not must_pin and can_be_fenced(task, region):
+        # Only a pinned network has slopes before it is trained.
+        must_pin = self.terminal == "auto" and not region.is_stationary and needs_slopes(task)
+        if must_pin or (is_open(task.equation) and self._pins(region)):
+            return Network(task, region, self.hidden(), pinned=True)
+        if self.terminal == "auto" and can_be_fenced(task, region):
             return Fenced(task, region, hidden)
-        pinned = (must_pin or self.terminal == "pinned") and not region.is_stationary
+        pinned = self.terminal == "pinned" and not region.is_stationary
         return Network(task, region, hidden, pinned=pinned)
 
     def hidden(self) -> Layers:

@@ -32,6 +32,15 @@ def term_at(equation: Equation, t: Tensor, x: Tensor, y: Tensor, p: float, h: fl
     return equation.features["Hamiltonian"].at(t, x, y, torch.full_like(x, p), hessian)
 
 
+def needs_slopes(task: Task) -> bool:
+    """Whether a Hamiltonian has no value at a constant u, as p² / h has none."""
+    equation, x = task.equation, task.x0
+    if "Hamiltonian" not in equation.features:
+        return False
+    term = term_at(equation, torch.zeros_like(x[..., :1]), x, equation.terminal(x), 0, 0)
+    return not term.isfinite().any()
+
+
 def guessed(task: Task) -> Task:
     """With a first guess of the control in b and sigma, and with the term's running cost in f."""
     equation = task.equation
