@@ -98,7 +98,9 @@ def classes() -> str:
 
     def median(board: Board, solver: str) -> str:
         errors = sorted(lowest(board.row(problem).get(solver)) for problem in board.problems)
-        return f"`{solver}`, {errors[len(errors) // 2][1]}"
+        whole = len(board.suite.problems)
+        part = f" on {len(errors)} of {whole} problems" * (len(errors) < whole)
+        return f"`{solver}`, {errors[len(errors) // 2][1]}{part}"
 
     rows = []
     for suite, (words, feature) in CLASSES.items():

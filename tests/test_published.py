@@ -111,7 +111,8 @@ def test_the_page_on_reproduction_repeats_the_figures_of_each_examples_tables():
 @pytest.mark.parametrize("folder", BOARDS, ids=lambda folder: folder.name)
 def test_a_board_is_whole_and_is_rebuilt_from_the_records(scripts, folder):
     board = scripts.pages.boards()[folder.name]
-    assert set(board.cells) >= {(p.label, s) for p in board.suite.problems for s in board.solvers}
+    problems = board.suite.problems if folder == BOARD else board.problems  # The pages count them.
+    assert set(board.cells) >= {(p.label, s) for p in problems for s in board.solvers}
     assert board.cells
     assert all(entry.ladder.finished for entry in board.entries)
     tables = [table for section in board_tables(board).values() for table in section]
