@@ -30,6 +30,8 @@ LEAST_NOISE = 0.5
 slope that sigma does not show. With none, nothing would determine that slope."""
 REACH = 2.0
 """An output of 1 is this many times the size that pilot paths give to ∇u, Γ and A."""
+AUTHORS_BATCH, FEW = 64, 16
+"""Their paths in an update, and the d above which the d² entries of Γ take most of its time."""
 LARGE_MISS = 0.1
 """Of g, as a share of the spread of Y. On the built-in problems Y0 was then 5% off or more."""
 UNIDENTIFIED = (
@@ -102,7 +104,7 @@ class Along(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         """From X at the steps 0 to N - 1."""
         first = self.first.expand(-1, -1, inputs.shape[2], -1)
-        return join([first, self.nets(inputs[1:])]) * self.unit + self.start
+        return self.start.addcmul(join([first, self.nets(inputs[1:])]), self.unit)
 
 
 class Deep2BSDEModel(Model):
@@ -208,6 +210,11 @@ class Deep2BSDE(StackedSolver):
 
     def skip(self, equation: Equation) -> str | None:
         return "it solves a single equation, with m = 1" if equation.m > 1 else None
+
+    def settings_for(self, equation: Equation, budget: Budget, effort: float) -> dict[str, Any]:
+        """In many dimensions each path is costly, and it takes no more than its authors do."""
+        batch = min(budget.batch, AUTHORS_BATCH) if equation.d > FEW else budget.batch
+        return super().settings_for(equation, replace(budget, batch=batch), effort)
 
     def uses(self, budget: Budget) -> list[str]:
         return [name for name in super().uses(budget) if name not in ("scale_inputs", "compile")]

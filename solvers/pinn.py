@@ -1,7 +1,7 @@
 """A physics-informed neural network, with Hutchinson's estimator of the trace."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -36,6 +36,8 @@ from solvers.toolkit.stacked import CHUNK_ACTIVATIONS, short
 
 AUTHORS_RATE = 0.2
 """The share of `rate` that suits the authors' network."""
+MOST_TANGENTS, FEWEST_POINTS = 2**19, 32
+"""With more derivatives in a layer, a batch no longer fits the cache. It shrinks, to this many."""
 POLE_RATE = 0.1
 """The share of `rate` under a term such as p² / h. A longer step takes h across the pole, from
 where no gradient leads back."""
@@ -67,6 +69,22 @@ class PINN(PinnedNetwork):
     authors: ClassVar[Layers] = Layers(3, "tanh", 0.5)
 
     positive = (*PinnedNetwork.positive, "probes")
+
+    def skip(self, equation: Equation) -> str | None:
+        is_exit = {"Hamiltonian", "Boundary", "Stationary"} <= equation.features.keys()
+        if is_exit and not hessian_read(equation):
+            return (
+                "a stationary control of a state with no noise has many solutions within a "
+                "Boundary, and the residual does not tell the viscosity solution from the others"
+            )
+        return super().skip(equation)
+
+    def settings_for(self, equation: Equation, budget: Budget, effort: float) -> dict[str, Any]:
+        """Where a Hessian makes each point costly, more updates on fewer points go further."""
+        if (tangents := self.tangents(equation, budget)) > MOST_TANGENTS:
+            fewer = max(FEWEST_POINTS, budget.batch * MOST_TANGENTS // tangents)
+            budget = replace(budget, batch=min(budget.batch, fewer))
+        return super().settings_for(equation, budget, effort)
 
     def candidates_for(self, equation: Equation, budget: Budget) -> list[dict[str, Any]]:
         """A lower rate gives way to what matters more at a wall, or where Z steers X."""

@@ -36,11 +36,15 @@ def between_jumps(task: Task, t: Tensor, x: Tensor, dw: Tensor, dt: Tensor | flo
 
 
 def given_a_jump(task: Task, t: Tensor, x: Tensor, dt: float) -> tuple[Tensor, Tensor]:
-    """x after its jumps in a time `dt`, given that there is at least one, and the chance of it."""
+    """x after its jumps in a time `dt`, given that there is at least one, and the chance of that.
+
+    x holds antithetic pairs, (2, ...), whose first jumps get opposite marks.
+    """
     jumps, rate = task.equation.features["Jumps"], _rate(task.equation, t, x)
     chance = -torch.expm1(-rate * dt)
     wait = -torch.log1p(-chance * fractions(task, *t.shape)) / rate
-    landed = jumps.land(t, x, normal(task, *x.shape[:-1], jumps.marks))
+    marks = normal(task, *x.shape[1:-1], jumps.marks)
+    landed = jumps.land(t, x, torch.stack([marks, -marks]))
     return after_jumps(task, t, landed, dt - wait).where(rate * dt > 1e-15, x), chance
 
 

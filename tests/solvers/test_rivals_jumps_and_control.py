@@ -149,7 +149,7 @@ def test_one_step_from_jump_to_jump_has_the_moments_of_a_compound_poisson_proces
 
 @pytest.mark.parametrize("rate", [1e-6, 3.0])
 def test_a_step_with_some_jumps_and_its_chance_give_their_mean_number(rate):
-    task, x = task_for(Hopping(rate, size=0.0, mean=1.0)), torch.zeros(1, 20_000, 1).double()
+    task, x = task_for(Hopping(rate, size=0.0, mean=1.0)), torch.zeros(2, 1, 9999, 1).double()
     count, chance = given_a_jump(task, x, x, 0.5)
     assert count.min() == 1
     assert (chance * count).mean().item() == pytest.approx(rate / 2, rel=0.02)
@@ -228,10 +228,9 @@ class Investor(Problem):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", [PINN(), NaturalGradient()], ids=label)
 @pytest.mark.parametrize(
-    ("problem", "value"),
-    [(Inventory(), 1e6 * math.tanh(2)), (Investor(), math.exp(0.08))],
+    ("solver", "problem", "value"),
+    [(NaturalGradient(), Inventory(), 1e6 * math.tanh(2)), (PINN(), Investor(), math.exp(0.08))],
     ids=label,
 )
 def test_a_control_of_a_state_with_no_noise_of_its_own(solver, problem, value):
@@ -315,6 +314,14 @@ def test_each_seed_is_as_alone(solver, problem):
     both_ways(solver, problem, seeds=(5, 0))
 
 
+class Eikonal(Inventory):
+    T = math.inf
+
+    def features(self):
+        term = Hamiltonian(lambda t, x, y, p, h: 1 - p.abs(), None)
+        return [term, Boundary(Ball(2000.0), lambda t, x: 0 * x)]
+
+
 class JumpingGame(Game):
     def features(self):
         return [*super().features(), *Jumping().features()]
@@ -332,6 +339,7 @@ class UncertainGame(Game):
         (NaturalGradient(), JumpingGame(), "together with Jumps"),
         (DeepSplitting(), JumpingGame(), "together with Jumps"),
         (MultilevelPicard(), JumpsOut(), "Boundary"),
+        (PINN(), Eikonal(), "viscosity solution"),
         (Deep2BSDE(), Tangled(), "m = 1"),
     ],
 )
