@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -32,11 +32,11 @@ REACH = 2.0
 """An output of 1 is this many times the size that pilot paths give to ∇u, Γ and A."""
 AUTHORS_BATCH, FEW = 64, 16
 """Their paths in an update, and the d above which the d² entries of Γ take most of its time."""
-LARGE_MISS = 0.1
-"""Of g, as a share of the spread of Y. On the built-in problems Y0 was then 5% off or more."""
+DOUBT = 0.01
+"""Of Y0, as a share of the spread of Y, from which it warns."""
 UNIDENTIFIED = (
-    "Y misses g by over a tenth of its spread. Under a Hamiltonian, training then lowers that miss "
-    "with a wrong Hessian, and Y0 may be far off; compare it with pinn or gauss_newton."
+    "Y misses g by much, and its drift depends on the Hessian. Training then lowers the miss with "
+    "a wrong Hessian, and Y0 may be far off; compare it with pinn or gauss_newton."
 )
 
 
@@ -118,11 +118,11 @@ class Deep2BSDEModel(Model):
     p_start: Tensor
     pool: Tensor
 
-    def __init__(self, task: Task, is_taylor: bool) -> None:
+    def __init__(self, task: Task) -> None:
         posed, budget = task.equation, replace(task.budget, scale_inputs=True)
         task = guessed(replace(task, budget=budget))
         super().__init__(task, OwnPaths(task, posed))
-        self.posed, self.is_taylor, self.taken = posed, is_taylor, 0
+        self.posed, self.taken = posed, 0
         self.register_buffer("pool", self._pool())
         x = self.pool[:, :, : max(1, PILOT_PATHS // len(self.pool))]
         slopes = with_jacobian(posed.terminal, x)[1][..., 0, :], hessian(posed.terminal, x, True)
@@ -146,24 +146,22 @@ class Deep2BSDEModel(Model):
         self.taken += 1
         return self.pool.chunk(POOL, 2)[self.taken - 1]
 
-    def forward(self, path: Tensor) -> Tensor:
-        """The mean square of Y_N - g(X_N), (P,)."""
+    def forward(self, path: Tensor, stretch: float | None = None) -> Tensor:
+        """Y_N - g(X_N), (1, P, B, 1). With a `stretch`, Y's drift reads that multiple of Γ."""
         x, dx, dt, d = path[:-1], path.diff(dim=0), self.paths.dt, self.posed.d
         t, inputs = self.paths.times(x), self.scaling.inputs(x)
         gamma = self.gamma(inputs).unflatten(-1, (d, d))
-        turn = along(gamma, dx)
-        p = accumulate(self.first_p(), self.a(inputs) * dt + turn)[:-1]
-        if self.is_taylor:
-            second = (turn * dx).sum(-1, keepdim=True)
-        else:
-            second = trace(self.paths.sigma(t, x), gamma, x) * dt
-        change = (p * dx).sum(-1, keepdim=True) + second / 2
+        p = accumulate(self.first_p(), self.a(inputs) * dt + along(gamma, dx))[:-1]
+        gamma = gamma if stretch is None else stretch * gamma
+        change = (p * dx).sum(-1, keepdim=True)
+        if self.paths.is_own:  # Otherwise Itô's term and that of the PDE cancel.
+            change = change + trace(self.paths.sigma(t, x), gamma, x) * (dt / 2)
         y0, given = self.first_y(x[:1]), (t, x, p, gamma, change)
         if "y" in "".join(self.posed.reads.values()):
             y = scan(self.y_step, y0, *given)[-1:]
         else:
             y = y0 + self.y_step(blank(self.posed, x)[0], *given).sum(0, keepdim=True)
-        return mean_square(y - self.posed.terminal(path[-1:]))
+        return y - self.posed.terminal(path[-1:])
 
     def y_step(
         self, y: Tensor, t: Tensor, x: Tensor, p: Tensor, gamma: Tensor, change: Tensor
@@ -171,7 +169,9 @@ class Deep2BSDEModel(Model):
         """Y + u_t dt + `change`, which is what the move of X adds. The PDE gives u_t."""
         equation, sigma = self.posed, self.posed.diffusion(t, x, y)
         z = sigma.z(p.unsqueeze(-2))
-        rate = trace(sigma, gamma, x) / 2 + equation.driver(t, x, y, z)
+        rate = equation.driver(t, x, y, z)
+        if self.paths.is_own:
+            rate = rate + trace(sigma, gamma, x) / 2
         if not equation.driftless:
             rate = rate + (p * equation.drift(t, x, y, z)).sum(-1, keepdim=True)
         if hamiltonian := equation.features.get("Hamiltonian"):
@@ -181,12 +181,14 @@ class Deep2BSDEModel(Model):
         return y + change - rate * self.paths.dt
 
     def warnings(self, loss: Tensor) -> list[Any]:
-        """Those of each seed, given the last `loss` of each start point."""
+        """Those of each seed. Γ is taken to be as wrong, in proportion, as Y is at T."""
         always = [SHOOTING_FAILS] if self.damped else []
-        if "Hamiltonian" not in self.posed.features or loss.is_meta:
+        if not self.paths.is_own or loss.is_meta:
             return always
-        misses = by_seed(self.task, loss.sqrt() > LARGE_MISS * self.scaling.y_spread.flatten())
-        return each([always + [UNIDENTIFIED] * is_large for is_large in misses.any(1).tolist()])
+        path, spread = self.batch(), self.scaling.y_spread.flatten()
+        by_gamma = (self(path, 2.0) - self(path)).mean((0, 2, 3)).abs()
+        doubts = by_seed(self.task, by_gamma * loss.sqrt() / spread > DOUBT * spread).any(1)
+        return each([always + [UNIDENTIFIED] * has_doubt for has_doubt in doubts.tolist()])
 
     def _pool(self) -> Tensor:
         return self.paths.x_path(self.paths.noise(POOL * self.task.budget.batch))
@@ -205,9 +207,6 @@ class Deep2BSDE(StackedSolver):
         "differential equations, Journal of Nonlinear Science 29 (2019)"
     )
 
-    scheme: Literal["taylor", "authors"] = "taylor"
-    """Y gains ΔX' Γ ΔX / 2 in a step, or, as its authors have it, the expectation of that."""
-
     def skip(self, equation: Equation) -> str | None:
         return "it solves a single equation, with m = 1" if equation.m > 1 else None
 
@@ -220,16 +219,18 @@ class Deep2BSDE(StackedSolver):
         return [name for name in super().uses(budget) if name not in ("scale_inputs", "compile")]
 
     def alternative(self, equation: Equation, budget: Budget) -> dict[str, Any]:
-        return {"scheme": "authors" if self.scheme == "taylor" else "taylor"}
+        return {"steps": 2 * budget.steps}
 
     def solve(self, task: Task) -> Solution:
-        model = Deep2BSDEModel(task, self.scheme == "taylor")
+        model = Deep2BSDEModel(task)
         training = Training(model)
         for _ in training:
-            training.update(model(model.batch()))
+            training.update(mean_square(model(model.batch())))
         with torch.no_grad():
             model.taken = POOL  # Seeds that stopped early have had their last pool drawn earlier.
-            loss = torch.stack([model(model.batch()) for _ in range(DIAGNOSTIC_BATCHES)]).mean(0)
+            loss = mean_square(
+                torch.cat([model(model.batch()) for _ in range(DIAGNOSTIC_BATCHES)], 2)
+            )
             x0, y0 = model.paths.x0, model.y0()
             sigma = task.equation.diffusion(model.paths.times(x0), x0, y0)
             return Solution(

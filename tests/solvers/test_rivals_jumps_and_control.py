@@ -13,6 +13,7 @@ from harness import Ball, Boundary, Diagonal, Hamiltonian, Jumps, Problem, Scala
 from harness.check.known import BUDGET, SMALL, Game, Jumping, JumpsOut, Noiseless, Trial, Uncertain
 from harness.contracts.features import refusal
 from harness.contracts.probe import equation_of
+from problems.fully_nonlinear import UncertainSpread
 from problems.jumps import MertonCall
 from solvers.deep_2bsde import UNIDENTIFIED, Deep2BSDE, Deep2BSDEModel
 from solvers.deep_splitting import DeepSplitting
@@ -238,11 +239,10 @@ def test_a_control_of_a_state_with_no_noise_of_its_own(solver, problem, value):
     assert solve(solver, task).y0.item() == pytest.approx(value, rel=0.02)
 
 
-@pytest.mark.parametrize("scheme", ["authors", "taylor"])
-def test_the_loss_of_deep_2bsde_and_its_gradient_are_those_of_a_plain_loop(scheme):
+def test_the_loss_of_deep_2bsde_and_its_gradient_are_those_of_a_plain_loop():
     problem = Controlled()
     task = task_for(problem)
-    model = at_random(Deep2BSDEModel(task, scheme == "taylor"), task)
+    model = at_random(Deep2BSDEModel(task), task)
     path, dt = model.batch(), problem.T / task.budget.steps
     inputs = model.scaling.inputs(path[:-1])
     a, gammas = model.a(inputs)[:, 0], model.gamma(inputs)[:, 0].unflatten(-1, (3, 3))
@@ -258,11 +258,11 @@ def test_the_loss_of_deep_2bsde_and_its_gradient_are_those_of_a_plain_loop(schem
             u_t = -p @ problem.drift(t, x, y, z) - (sigma.T @ gamma @ sigma).trace() / 2
             u_t = u_t - problem.driver(t, x, y, z) - problem.term(t, x, y, p, (gamma + gamma.T) / 2)
             ito = (own[n, i].T @ gamma @ own[n, i]).trace() * dt
-            y = y + u_t * dt + p @ dx + (ito if scheme == "authors" else dx @ gamma @ dx) / 2
+            y = y + u_t * dt + p @ dx + ito / 2
             p = p + a[n, i] * dt + gamma @ dx
         misses.append(y - problem.terminal(xs[-1]))
 
-    losses = model(path)[0], torch.cat(misses).square().mean()
+    losses = model(path).square().mean(), torch.cat(misses).square().mean()
     assert_close(*losses)
     assert_close(*(torch.autograd.grad(loss, list(model.parameters())) for loss in losses))
 
@@ -292,16 +292,16 @@ class Barenblatt(Problem):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", ["authors", "taylor"])
-def test_deep_2bsde_on_the_example_of_its_authors(scheme):
+def test_deep_2bsde_on_the_example_of_its_authors():
     task = task_for(Barenblatt(), BUDGET, dtype=torch.float32)
-    solution = solve(Deep2BSDE(scheme=scheme), task)
+    solution = solve(Deep2BSDE(), task)
     assert solution.y0.item() == pytest.approx(2.5 * math.exp(0.21), rel=0.02)
-    assert scheme == "authors" or not solution.warnings
+    assert not solution.warnings
 
 
-def test_deep_2bsde_warns_of_a_large_miss_under_a_hamiltonian():
-    assert solve(Deep2BSDE(), task_for(Barenblatt(), updates=1)).warnings == [UNIDENTIFIED]
+def test_deep_2bsde_warns_where_a_wrong_hessian_moves_y0():
+    task = task_for(UncertainSpread(), BUDGET, updates=50, dtype=torch.float32)
+    assert solve(Deep2BSDE(), task).warnings == [UNIDENTIFIED]
 
 
 @pytest.mark.slow
