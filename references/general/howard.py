@@ -22,6 +22,8 @@ ILL_POSED = (
 )
 SINGULAR = "the term gives no number at the derivatives of g, as p² / h does where g is straight"
 _MOST_TURNS = 30
+_ANYWHERE = 0.01
+"""A share of the grid. On less, rounding may have made g straight far out."""
 _MARGIN = 1.25
 """The viscosity allows for a drift so much faster, so that it need not change at every turn."""
 _TIE = 1e-13
@@ -70,7 +72,7 @@ class Howard:
         for turn in range(_MOST_TURNS):
             self.policy = self._policy(tau, u, tie, turn)
             if not np.isfinite(self.policy.rate[inner]).all():
-                raise Diverged(SINGULAR) if not turn else Diverged()
+                raise Diverged()
             matrix = self._matrix(dt)
             residual = np.where(inner, u - old - dt * self.policy.rate, 0.0)
             if payoff is not None:
@@ -81,6 +83,19 @@ class Howard:
                 return u
             u = self.closed(tau, u - self._solved(matrix, residual, dt))
         raise Diverged()
+
+    def require_numbers(self, g: np.ndarray) -> None:
+        """Refuses a term that has no value at T. One of 0 / 0 may have it beside the tie."""
+        p, tie = self._stencils.along_axes(g)[0], self._precautions(0.0, g)[0]
+        h = self._stencils.hessian(g, p)
+        straight = np.where(np.abs(h) > np.abs(tie), h, 0.0)
+        on, beside = (self._at(0.0, g, p, each, False).rate for each in (straight, h + tie))
+        if self._weights @ (np.isinf(on) | ~np.isfinite(beside))[self._inner] > _ANYWHERE:
+            raise BlowUp(SINGULAR)
+
+    def viscous_share(self) -> float:
+        """The share of the grid on which the last step needed artificial viscosity."""
+        return float(self._weights @ (self._viscosity[:, self._inner] > 0).any(0))
 
     def _at(self, tau: float, u: np.ndarray, p: np.ndarray, h: np.ndarray, whole: bool) -> Policy:
         """The reaction is left at 0 unless `whole`."""

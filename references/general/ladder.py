@@ -78,6 +78,8 @@ class Ladder:
     """The nodes along each axis from which u is interpolated where a jump lands."""
     share = 1.0
     """Of the allowance, what it may use once it has an answer."""
+    roughest = ROUGH
+    """The largest relative error with which it gives a result."""
 
     def __init__(
         self,
@@ -156,7 +158,7 @@ class Ladder:
                     f"grids of up to {' x '.join(map(str, self._shape(level)))} nodes "
                     f"leave an error of {in_words(relative)}"
                 )
-            found = self._found(solutions, error) if relative <= ROUGH else None
+            found = self._found(solutions, error) if relative <= self.roughest else None
             planned = self.spent + growth * cost
             grids_left = np.log(allowance / cost) / np.log(growth)
             hopeless = np.inf > relative > ROUGH * REFINEMENT[d] ** (5 * grids_left)
@@ -164,7 +166,11 @@ class Ladder:
             enough = level + 1 >= self.effort.grids or planned > allowance / 5
             if relative <= self.effort.aim(planned) and enough:
                 break
-            if planned > allowance * (self.share if found else 1) or too_large or hopeless:
+            if (
+                planned > allowance * (self.share if relative <= ROUGH else 1)
+                or too_large
+                or hopeless
+            ):
                 break
         if not found:
             raise Unresolved(explained(self.survey, reason))

@@ -16,16 +16,20 @@ from references.general.equation import Posed
 from references.general.grid import Grid, mesh
 from references.general.horizon import UNSETTLED
 from references.general.howard import Diverged, Howard
-from references.general.ladder import TIME_REFINEMENT, Found, Ladder
+from references.general.ladder import REFINEMENT, TIME_REFINEMENT, Found, Ladder
 from references.general.steady import Steady, carried
 from references.general.stepping import BlowUp, System
-from references.general.work import Effort
+from references.general.work import Effort, in_words
 
 DIVERGES = (
     "policy iteration does not converge, so the solution may blow up or the term be singular, "
     "as p² / h is where h nears 0"
 )
 FIRST_STEPS = {1: 12, 2: 5}
+_INVISCID = 0.3
+"""The share of the first grid on which added viscosity shows that the drift outweighs the noise."""
+_LEAST_LEFT = 0.2
+"""Of the allowance, for the differences of high order, which cost less."""
 _MOST_HALVINGS = 10
 _RESIDUAL = 0.01
 """Over the cube of the steps, what policy iteration may leave in each. It is below their error."""
@@ -37,21 +41,23 @@ def filtered(equation: Posed, points: np.ndarray, effort: Effort) -> Found:
     """The solution of a `posed` equation, or `Unresolved`."""
     monotone = Monotone(equation, points, effort)
     safe, done = monotone.run(), monotone.spent / effort.allowance
-    if safe.error.max() <= effort.aim(monotone.spent / 4) * np.abs(safe.values).max():
+    size, error = np.abs(safe.values).max(), safe.error.max()
+    if error <= effort.aim(monotone.spent / 4) * size:
         return safe
-    left = max(1 - done, 0.1)
+    left = max(1 - done, _LEAST_LEFT)
     rest = replace(
         effort,
         allowance=left * effort.allowance,
-        progress=lambda own: effort.progress(done + left * own),
+        progress=lambda own: effort.progress(1 - left + left * own),
     )
     ladder = Steady if "Stationary" in equation.features else Ladder
     with suppress(Unresolved):
-        layout = monotone.pilot, monotone.axes
-        sharp = ladder(equation, points, rest, layout=layout).run()
-        gap = np.abs(sharp.values - safe.values).max()
-        if sharp.error.max() < safe.error.max() and gap <= (safe.error + sharp.error).max():
+        sharp = ladder(equation, points, rest, layout=(monotone.pilot, monotone.axes)).run()
+        gap, own = np.abs(sharp.values - safe.values).max(), sharp.error.max()
+        if own < error and gap <= min(error + own, ROUGH * size):
             return sharp
+    if error > ROUGH * size:
+        raise Unresolved(f"a monotone scheme leaves an error of {in_words(error / size)}")
     return safe
 
 
@@ -63,10 +69,12 @@ class Monotone(Ladder):
 
     taps: ClassVar = {1: 2, 2: 2}
     share = 0.5
+    roughest = 0.1  # It may still confirm a sharper answer.
     last: tuple[Grid, np.ndarray] | None = None
     """A stationary solution, from which the next grid starts."""
     is_held = False
     """Whether the paths are known to stay within the grid, under the control that was found."""
+    is_inviscid = False
 
     def _march(self, grid: Grid, level: int) -> tuple[np.ndarray, list[np.ndarray]]:
         equation, system = self.equation, self._system(grid, level)
@@ -74,13 +82,16 @@ class Monotone(Ladder):
         self._edges = _open_edges(grid)
         self._chances = None if self.is_held else 1.0 * self._edges
         self.history, steps = self._history(grid), FIRST_STEPS[equation.d]
-        steps *= TIME_REFINEMENT[equation.d] ** level
+        # A step smears a kink as it travels, and with no noise that costs more than a cell does.
+        steps *= (REFINEMENT if self.is_inviscid else TIME_REFINEMENT)[equation.d] ** level
         u = (
             self._settle(system, steps)
             if "Stationary" in equation.features
             else self._evolve(system, steps)
         )
         self._require_walls_to_hold(grid)
+        if not level:
+            self.is_inviscid = self._schemes[0].viscous_share() > _INVISCID
         chances = [] if self._chances is None else self._chances.T
         return u, [each.reshape(u.shape) for each in chances]
 
@@ -93,6 +104,7 @@ class Monotone(Ladder):
         grid, exercise, T = system.grid, system.exercise, self.equation.T
         g, misplacement = _averaged(self.equation, grid, self.points[0, 0])
         pair = np.array([self._schemes[0].closed(0.0, g)] * 2)
+        self._schemes[0].require_numbers(pair[0])
         u, missed = self._shown(system, 0.0, pair, True), 0.0
         # After a kink, at T or at a date, the control changes as √tau.
         wanted = [
@@ -153,9 +165,9 @@ class Monotone(Ladder):
                 fine.step(first, end, dt / 2, tolerance / 2),
                 coarse.step(pair[1], end, dt, tolerance),
             )
-        except Diverged as failure:
-            if halvings == _MOST_HALVINGS or (str(failure) and not begin):
-                raise BlowUp(str(failure) if str(failure) and not begin else DIVERGES) from None
+        except Diverged:
+            if halvings == _MOST_HALVINGS:
+                raise BlowUp(DIVERGES) from None
             pair = self._advance(pair, begin, middle, tolerance, halvings + 1)
             return self._advance(pair, middle, end, tolerance, halvings + 1)
         if self._chances is not None:

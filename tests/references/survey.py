@@ -1,6 +1,7 @@
 """Prints tables of the general methods against known solutions.
 
-    python -m tests.references.survey {built-in,cases,further,ordinary,featured} [NAME ...]
+    python -m tests.references.survey {built-in,cases,further,ordinary} [NAME ...]
+    python -m tests.references.survey {featured,jumping,controlled} [NAME ...]
     python -m tests.references.survey drawn SEED ...
 
 A table takes some minutes, so the test suite does not run this.
@@ -17,8 +18,10 @@ from problems.plugin import fbsde_problems
 from references.plugin import fbsde_references
 from tests.drawn import draw
 from tests.ordinary import RIGHT
+from tests.references.controlled import CONTROLLED
 from tests.references.featured import FEATURED
 from tests.references.further import FURTHER
+from tests.references.jumping import JUMPING
 from tests.references.known import CASES, Known
 
 
@@ -56,7 +59,7 @@ def row(name, known):
 
 def main(table, *names):
     tables = {"built-in": dict(built_in()), "cases": CASES, "further": FURTHER}
-    tables["featured"] = FEATURED
+    tables |= {"featured": FEATURED, "jumping": JUMPING, "controlled": CONTROLLED}
     tables["ordinary"] = {name: given(*case) for name, case in RIGHT.items()}
     if table == "drawn":
         tables[table] = {seed: given(*draw(int(seed))[1:]) for seed in names}
