@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 import torch
 
-from harness import Diagonal, Hamiltonian, Jumps, Obstacle, Problem
+from harness import Diagonal, Hamiltonian, Jumps, Obstacle, Problem, Scalar, constant
 
 MARKS = np.linspace(-6, 6, 24_000)
 CHANCES = np.exp(-(MARKS**2) / 2) / np.exp(-(MARKS**2) / 2).sum()
@@ -145,3 +145,102 @@ class Share(Problem):
 
         fastest = max(variance**0.5, self.other_vol or 0)
         return on_a_line(s, self.T, self.dates, payoff, rise, fastest)[half]
+
+
+@dataclass(frozen=True)
+class Outperformer(Problem):
+    """The first share times a payoff of their ratio, for the best of two vols of each."""
+
+    name = "outperformer"
+    d = 2
+    T: float = 0.5
+    pays: Callable = spread
+    dates: Any = 4
+
+    def start(self):
+        return [0.5, 50.0]
+
+    def drift(self, t, x, y, z):
+        return x * constant(x, [-0.05, 0.0])
+
+    def diffusion(self, t, x, y):
+        return Scalar(0.0)
+
+    def terminal(self, x):
+        return x[..., :1] * self.pays(x[..., 1:] / x[..., :1])
+
+    def term(self, t, x, y, p, h):
+        noise = x[..., None, :] * constant(x, [[0.1, 0.1], [0.1, 0.2], [0.2, 0.1], [0.2, 0.2]])
+        bends = h * constant(x, [[1.0, -0.5], [-0.5, 1.0]])
+        return (noise @ bends * noise).sum(-1).amax(-1, True) / 2
+
+    def features(self):
+        return [Obstacle(lambda t, x: self.terminal(x), self.dates), Hamiltonian(self.term)]
+
+    def value(self):
+        ratio = Share(
+            T=self.T, pays=self.pays, dates=self.dates, vol=0.03**0.5, other_vol=0.12**0.5
+        )
+        return 0.5 * ratio.value()
+
+
+@dataclass(frozen=True)
+class Investor(Problem):
+    """Merton's, with no limit on the position, who pays for each day until leaving the market."""
+
+    name = "investor"
+    d = 1
+    T: float = 1.0
+    fee: float = 0.15
+
+    def start(self):
+        return [1.0]
+
+    def diffusion(self, t, x, y):
+        return Scalar(0.0)
+
+    def driver(self, t, x, y, z):
+        return 0 * y - self.fee
+
+    def terminal(self, x):
+        return 2 * x.sqrt() - 2
+
+    def features(self):
+        term = Hamiltonian(lambda t, x, y, p, h: -0.08 * p * p / h, "diagonal")
+        return [Obstacle(lambda t, x: self.terminal(x)), term]
+
+    def value(self):
+        def rise(u, slope, bend):
+            return 0.08 * slope**2 / (slope - bend).clip(slope / 4) - self.fee
+
+        s = np.linspace(-6, 6, 601)
+        return on_a_line(s, self.T, None, lambda s: 2 * np.exp(s / 2) - 2, rise, 1.6)[300]
+
+
+@dataclass(frozen=True)
+class Courier(Problem):
+    """The first coordinate has no noise, and goes at a speed a for a² in each unit of time."""
+
+    name = "courier"
+    d = 2
+    T: float = 1.0
+
+    def start(self):
+        return [0.0, 0.0]
+
+    def diffusion(self, t, x, y):
+        return Diagonal(constant(x, [0.0, 0.3]))
+
+    def driver(self, t, x, y, z):
+        return 0 * y - 0.45
+
+    def terminal(self, x):
+        return x[..., 1:] ** 2 - (x[..., :1] - 1) ** 2
+
+    def features(self):
+        term = Hamiltonian(lambda t, x, y, p, h: p[..., :1] ** 2 / 4, None)
+        return [Obstacle(lambda t, x: self.terminal(x)), term]
+
+    def value(self):
+        """Stopping at τ is worth -1 / (1 + τ) - 0.36 τ, so τ = 2/3."""
+        return -0.84

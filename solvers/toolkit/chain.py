@@ -51,6 +51,8 @@ class Chain:
     """Of the jumps."""
     has_constant_jumps: bool = True
     """Whether their rate, and what they add to s, are the same at all times and places."""
+    reach: Tensor | None = None
+    """Under a control, about how far it takes each coordinate of s in the time T."""
 
     @property
     def is_exact(self) -> bool:

@@ -9,8 +9,9 @@ from solvers.gauss_newton.stopping.surface import Surface
 from solvers.gauss_newton.stopping.tile import solve_tile
 from solvers.gauss_newton.tiles import tiles
 
-TAKEN = ("Obstacle", "Jumps")
+TAKEN = ("Obstacle", "Jumps", "Hamiltonian")
 MOST_DATES = 1000  # Each gets a fit of its own.
+MOST_CONTROLLED = 10  # The d up to which the network reads every coordinate.
 SHARING = 4  # Up to this many tiles of a grid share the samples of one.
 
 
@@ -20,6 +21,8 @@ def skip(equation: Equation) -> str | None:
         return f"it does not handle an Obstacle together with {' or '.join(others)}"
     if equation.coupled:
         return "it handles an Obstacle only where b and sigma do not depend on y or z"
+    if "Hamiltonian" in equation.features and equation.d > MOST_CONTROLLED:
+        return f"it handles an Obstacle with a Hamiltonian only up to d = {MOST_CONTROLLED}"
     if len(equation.features["Obstacle"].dates or ()) > MOST_DATES:
         return f"it takes up to {MOST_DATES:,} dates; give dates=None, for exercise at any time"
     return None
@@ -32,7 +35,7 @@ def solve(solver: Solver, task: Task, origins: Tensor | None = None) -> Solution
     settings = solver.settings_for(equation, task.budget, 1.0)
     settings["stable_steps"] = task.budget.stable_steps
     if origins is None:
-        groups = tiles(equation, starts)
+        groups = tiles(equation.linearised(), starts)
     else:
         around = torch.cat([starts.repeat(-(-len(origins) // len(starts)), 1), origins.double()])
         groups = [(torch.arange(len(starts), device=task.device), around)]

@@ -16,6 +16,7 @@ TOLERABLE = 0.01  # The share of Y0 that an error may reach with no warning.
 ROUNDING = 1e-9  # Of Y0. Sobol' points of 30 bits leave out so much of each normal law.
 SHARE_OF_GAP = 0.25  # Y0 is put here between the bounds: the noise of B V lifts only the upper one.
 JUMPS = 0.1  # A sure shift of Z0 by this share shows that a derivative misses jumps of V.
+SLOW = 0.55  # A bias of which a halving of the step surely leaves more has a part of order √dt.
 SLOWEST = 0.8  # The largest share of a bias that is taken to outlast a halving of the step.
 STANDARD_ERRORS = 2.0  # Of Z0.
 
@@ -45,18 +46,36 @@ def richardson(orders: Sequence[float], like: Tensor) -> Tensor:
     return weights
 
 
+def orders_of(chain: Chain, found: Sequence[Evaluation]) -> tuple[float, float]:
+    """The first two powers of dt in the error of a grid.
+
+    What is lost by stopping only at the steps goes as dt and dt^(3/2) (Howison, 2007). But where
+    one stops on a kink, as at the peak of a butterfly, it goes as √dt, as it does at a barrier.
+    """
+    if chain.equation.features["Obstacle"].dates is not None:
+        return 1, 2
+    if len(found) < 3:
+        return 1, 1.5
+    first, last = torch.stack([_value(each) for each in found]).diff(dim=0)
+    noise = sum(each.upper.value - each.lower.value + each.lower.margin for each in found[1:])
+    return (0.5, 1) if ((first > noise) & (last - SLOW * first > noise)).any() else (1, 1.5)
+
+
+def _value(found: Evaluation) -> Tensor:
+    return found.lower.value.lerp(found.upper.value, SHARE_OF_GAP)
+
+
 def answer_of(chain: Chain, x0: Tensor, found: Sequence[Evaluation]) -> tuple[Answer, list[str]]:
     """And the reasons to doubt it. The grids go from coarse to fine."""
     obstacle, finest = chain.equation.features["Obstacle"], found[-1]
-    # What is lost by stopping only at the steps goes as dt and dt^(3/2) (Howison, 2007).
-    orders = ((1, 1.5) if obstacle.dates is None else (1, 2))[: len(found) - 1]
+    orders = orders_of(chain, found)[: len(found) - 1]
     weights = richardson(orders, x0)
     lesser = torch.cat([weights[:1] * 0, richardson(orders[:-1], x0)])[-len(weights) :]
 
     def joined(parts: Sequence[Tensor], weights: Tensor = weights) -> Tensor:
         return torch.stack(list(parts), -1) @ weights
 
-    values = [each.lower.value.lerp(each.upper.value, SHARE_OF_GAP) for each in found]
+    values = [_value(each) for each in found]
     y0, gaps = joined(values), torch.stack([each.upper.value - each.lower.value for each in found])
     margins = [each.lower.margin.maximum(each.upper.margin).square() for each in found]
     sampling = joined(margins, weights.square()).sqrt() + ROUNDING * y0.abs()
@@ -67,6 +86,8 @@ def answer_of(chain: Chain, x0: Tensor, found: Sequence[Evaluation]) -> tuple[An
         ratio = finite(last / (values[1] - values[0])).clamp(0, SLOWEST)
         time_step = time_step + (values[2] + last * ratio / (1 - ratio) - y0).abs()
     remainder = joined([each.remainder for each in found], weights.abs())
+    # What a control loses by lagging a step is extrapolated away, and what a poor fit loses is not.
+    remainder = remainder + joined([each.shortfall for each in found]).abs()
     errors = torch.stack([sampling, (1 - SHARE_OF_GAP) * gaps.amax(0), time_step, remainder], 1)
 
     lower = finest.lower.value - finest.lower.margin - ROUNDING * y0.abs()
@@ -89,6 +110,7 @@ def answer_of(chain: Chain, x0: Tensor, found: Sequence[Evaluation]) -> tuple[An
     z0_error = STANDARD_ERRORS * noise + joined(slopes, weights - lesser).norm(dim=1)
     z0_error = (z0_error / z0.norm(dim=1)).where(z0_error > 0, 0.0)
     has_jumps = (sure > 0.75) & (shift.norm(dim=1) > JUMPS * z0.norm(dim=1))
+    has_jumps &= shift.norm(dim=1) * math.sqrt(chain.equation.T) > TOLERABLE * y0.abs()
 
     if stops_at(chain.equation, [0.0])[0]:
         t = torch.zeros_like(x0[:, :1])

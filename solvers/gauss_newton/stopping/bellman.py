@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from harness import Full
+from solvers.gauss_newton.stopping.control import Control, Jet, control_for, jet_of
 from solvers.gauss_newton.stopping.inputs import Inputs
 from solvers.gauss_newton.stopping.network import Network
 from solvers.toolkit.calculus import exponentials, finite, with_jacobian
@@ -28,6 +29,8 @@ class Value:
     time: float
     stops: bool
     network: Network | None
+    core: Tensor | None = None
+    """Under a Hamiltonian, the ends of the box of states on which the fit is trusted, (2, d)."""
 
     def parts(self, s: Tensor) -> tuple[Tensor, Tensor]:
         """The payoff, or -∞, and the value of holding on. Each is (n, 1), from s, (n, d)."""
@@ -43,6 +46,18 @@ class Value:
     def __call__(self, s: Tensor) -> Tensor:
         return torch.maximum(*self.parts(s))
 
+    @torch.no_grad()
+    def control(self, t: Tensor, s: Tensor, dt: Tensor | float) -> Control:
+        """For a step about the time t that leads here.
+
+        Outside the core it is that of the nearest state inside. A control that read the edge of
+        the fit would go where that errs in its favour, and so make the next fit err more.
+        """
+        chain, inside = self.inputs.chain, s if self.core is None else s.clamp(*self.core)
+        (y, p, h), scale = jet_of(chain, self, inside, dt), chain.slope(inside) / chain.slope(s)
+        square = scale[:, None] * scale[..., None] if h.ndim > 2 else scale.square()
+        return control_for(chain, Jet(y, p * scale, h * square), t, s, dt)
+
 
 class Expectation(NamedTuple):
     """Of V after one step from each of n states."""
@@ -50,6 +65,7 @@ class Expectation(NamedTuple):
     mean: Tensor  # An estimate of E V with no bias, (n, 1).
     least: Tensor  # The least V that was met.
     z: Tensor  # E V dW / dt, (n, 1, d), if it was asked for or f reads it.
+    control: Control | None  # That of the step, under a Hamiltonian.
 
 
 class Step(NamedTuple):
@@ -76,13 +92,21 @@ def expected(
     """From t, (n, 1), and s, (n, d), by `count` successors of each state."""
     blocks = zip(*(each.split(block_of(s.shape[1], count)) for each in (t, s)), strict=True)
     found = [_expected(later, t, s, count, generator, with_z) for t, s in blocks]
-    return Expectation(*map(torch.cat, zip(*found, strict=True)))
+    *parts, controls = zip(*found, strict=True)
+    control = controls[0] and Control(*map(torch.cat, zip(*controls, strict=True)))
+    return Expectation._make([*map(torch.cat, parts), control])
 
 
-def step(later: Value, t: Tensor, s: Tensor, mean: Tensor, z: Tensor) -> Step:
+def step(later: Value, t: Tensor, s: Tensor, found: Expectation) -> Step:
     """From E V and Z, by a step of y' = -f that is exact where f is linear in y."""
     chain, dt = later.inputs.chain, later.time - t
-    driver = partial(chain.equation.driver, t + dt / 2, chain.outer(s))
+    (mean, _, z, control), at = found, (t + dt / 2, chain.outer(s))
+
+    def driver(y: Tensor, z: Tensor) -> Tensor:
+        return (
+            control.driver(chain.equation, *at, y) if control else chain.equation.driver(*at, y, z)
+        )
+
     push: Tensor | float = 0.0
     if _reads_z(chain):
         by_z = with_jacobian(lambda z: driver(mean, z), z.detach())[1]
@@ -93,14 +117,15 @@ def step(later: Value, t: Tensor, s: Tensor, mean: Tensor, z: Tensor) -> Step:
 
 
 def _reads_z(chain: Chain) -> bool:
-    return "z" in chain.equation.reads["driver"] and not chain.is_discounted
+    return "z" in chain.equation.reads["driver"] and not chain.is_discounted and chain.reach is None
 
 
 def _expected(
     later: Value, t: Tensor, s: Tensor, count: int, generator: torch.Generator | None, with_z: bool
 ) -> Expectation:
     chain, dt = later.inputs.chain, later.time - t
-    drift, sigma = chain.motion(t + dt / 2, s)
+    control = None if chain.reach is None else later.control(t + dt / 2, s, dt)
+    drift, sigma = control.motion(chain, t + dt / 2, s) if control else chain.motion(t + dt / 2, s)
     with torch.no_grad():
         axes = torch.linalg.qr(finite(sigma.z(later.inputs.frame(s))).mT).Q
     jumps = chain.equation.features.get("Jumps")
@@ -122,12 +147,14 @@ def _expected(
     middle, up, down = values.split([1, pairs, pairs], 1)
     mean = middle + (weights * ((up + down) / 2 - middle)).mean(1, keepdim=True)
     z = blank(chain.equation, s)[1]
-    if with_z or _reads_z(chain):
+    if control:
+        z = chain.equation.diffusion(t, chain.outer(s), mean).z(control.p[:, None])
+    elif with_z or _reads_z(chain):
         # Likelihood ratios are smooth across a kink. The gradient takes most of their noise.
         z = sigma.z(finite(with_jacobian(later, centre[:, 0])[1]))
         rest = (up - down) / (2 * dt.sqrt()) - (z @ normals.mT)[:, 0]
         z = z + (weights * rest)[:, None] @ normals / pairs
-    return Expectation(mean, values.amin(1, keepdim=True), z)
+    return Expectation(mean, values.amin(1, keepdim=True), z, control)
 
 
 def _landed(

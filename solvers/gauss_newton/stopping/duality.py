@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from solvers.gauss_newton.stopping.bellman import Value, block_of, expected, step
+from solvers.gauss_newton.stopping.control import jet_of
 from solvers.gauss_newton.stopping.plan import Shares
 from solvers.toolkit.calculus import derivative, finite
 from solvers.toolkit.chain import Chain, normal_like
@@ -43,6 +44,7 @@ class Evaluation(NamedTuple):
     lower: Mean
     upper: Mean
     remainder: Tensor  # The size of the terms of second order in a nonlinear f.
+    shortfall: Tensor  # What the tangent of a Hamiltonian misses, summed along the paths.
     paths: int
     z: Tensor  # By differentiating the fit through the first step.
     z_shift: Tensor  # What likelihood ratios add to that.
@@ -55,6 +57,7 @@ class Paths(NamedTuple):
     lower: Tensor
     upper: Tensor
     remainder: Tensor
+    shortfall: Tensor
     later: Tensor  # The part of `lower` that comes after the first step.
     normal: Tensor  # Of the first step.
 
@@ -72,12 +75,14 @@ def evaluate(
             break
     z, shifts = _first_step(values[0], starts, shares, generator)
     later = (paths.later - paths.later.mean(0))[..., None] * paths.normal
-    parts = shifts, later / math.sqrt(values[0].time)
+    # A control's noise is not that by which Z is defined.
+    parts = shifts, later / math.sqrt(values[0].time) * (values[0].inputs.chain.reach is None)
     moving = torch.arange(z.shape[1], device=z.device) < values[0].inputs.chain.equation.noises
     return Evaluation(
         lower=lower,
         upper=Mean.of(paths.upper),
         remainder=paths.remainder.mean(0),
+        shortfall=paths.shortfall.mean(0),
         paths=len(paths.lower),
         z=z,
         z_shift=sum(part.mean(0) for part in parts) * moving,
@@ -93,18 +98,21 @@ def _paths(
     They seek jumps, so that the fit is tested where a rare one lands, and are weighted for it.
     """
     chain, s, now = values[0].inputs.chain, starts.repeat(count, 1), 0.0
-    total = value = lower = torch.zeros_like(s[:, :1])
+    total = value = lower = shortfall = torch.zeros_like(s[:, :1])
     discount, upper, holds = total + 1, total - math.inf, total == 0
     visits, firsts, weight = [], list[Tensor](), total + 1
-    for later in values:
+    for current, later in zip([None, *values], values, strict=False):
         t, dt = torch.full_like(total, now), later.time - now
-        mean, _, z = expected(later, t, s, inner, generator)
-        ahead, normal = step(later, t, s, mean, z), normal_like(s, generator)
+        mean, _, z, control = found = expected(later, t, s, inner, generator)
+        ahead, normal = step(later, t, s, found), normal_like(s, generator)
         total = total + discount * (ahead.value - value)
         firsts = firsts or [total, normal]
         if not chain.is_discounted:
             visits.append(_Visit(t + dt / 2, chain.outer(s), mean, z, discount * dt))
-        motion = chain.motion(t + dt / 2, s)
+        if control and current:
+            missed = control.shortfall(chain, t + dt / 2, s, jet_of(chain, current, s, dt))
+            shortfall = shortfall + holds * discount * dt * missed
+        motion = control.motion(chain, t + dt / 2, s) if control else chain.motion(t + dt / 2, s)
         s, ratio = chain.moved(t + dt / 2, s, dt, motion, normal + ahead.push, generator, True)
         now, weight = later.time, weight * ratio
         discount, (payoff, held) = discount * ahead.discount, later.parts(s)
@@ -116,7 +124,8 @@ def _paths(
     lower, upper = (firsts[0].lerp(each, weight) for each in (lower, upper))
     spread = lower.view(count, -1).std(0).repeat(count)[:, None]
     remainder = sum((each.remainder(chain, spread, generator) for each in visits), 0 * spread)
-    parts = [each.view(count, -1) for each in (lower, upper, weight * remainder, lower - firsts[0])]
+    sums = lower, upper, weight * remainder, weight * shortfall, lower - firsts[0]
+    parts = [each.view(count, -1) for each in sums]
     return Paths._make([*parts, firsts[1].view(count, len(starts), -1)])
 
 
@@ -155,11 +164,11 @@ def _first_step(
         t = torch.zeros_like(s[:, :1])
         with torch.enable_grad():
             s = s.clone().requires_grad_()
-            mean, _, z = expected(later, t, s, count, generator, with_z=True)
-            gradient = derivative(step(later, t, s, mean, z).value, s)
-            of_mean = derivative(mean, s)
+            found = expected(later, t, s, count, generator, with_z=True)
+            gradient = derivative(step(later, t, s, found).value, s)
+            of_mean = derivative(found.mean, s)
         slope, of_mean = (chain.motion(t, s)[1].z(each[:, None]) for each in (gradient, of_mean))
         slopes.append(finite(slope))
-        ratios.append(step(later, t, s, mean, z).discount[..., None] * (z - finite(of_mean)))
+        ratios.append(step(later, t, s, found).discount[..., None] * (found.z - finite(of_mean)))
     shape = shares.copies, len(starts), -1
     return torch.cat(slopes).view(shape).mean(0), torch.cat(ratios).view(shape)

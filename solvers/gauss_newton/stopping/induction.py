@@ -11,6 +11,8 @@ from solvers.gauss_newton.stopping.plan import Shares
 from solvers.gauss_newton.stopping.training import Training
 from solvers.toolkit.chain import stops_at
 
+EDGE = 0.02  # The share of the states, at each end of a coordinate, that no control is read from.
+
 
 def values_at(
     times: Sequence[float],
@@ -30,19 +32,20 @@ def values_at(
     for n in range(len(times) - 2, 0, -1):
         later, s = values[-1], paths.states[n]
         t, x = torch.full_like(s[:, :1], times[n]), chain.outer(s)
-        mean, least, z = expected(later, t, s, shares.fit_successors, generator)
+        found = expected(later, t, s, shares.fit_successors, generator)
         payoff = chain.equation.features["Obstacle"].payoff(t, x)
-        targets = step(later, t, s, mean, z).value
+        targets = step(later, t, s, found).value
         rows = inputs.of(t, s, x, payoff), inputs.growth(payoff), targets, paths.weights[n]
         kept = torch.cat(rows, 1).isfinite().all(1)
         if kept.any():
             # Without a floor, a fit that dips below 0 would have a worthless option exercised.
-            floor = step(later, t, s, least, z).value[kept].min()
+            floor = step(later, t, s, found._replace(mean=found.least)).value[kept].min()
             # The value changes fastest just before T.
             most = max(shares.iterations, shares.first_iterations)
             limits = max(shares.iterations, round(most / len(values))), 2 * most
             read, growth, targets, weights = (each[kept] for each in rows)
             network, steps = fitted(network, read, growth, targets, weights, float(floor), limits)
             report(steps)
-        values.append(Value(inputs, times[n], stops[n], network))
+        core = None if chain.reach is None else s.nanquantile(s.new_tensor([EDGE, 1 - EDGE]), 0)
+        values.append(Value(inputs, times[n], stops[n], network, core))
     return values[::-1]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from solvers.gauss_newton.stopping import structure
 from solvers.gauss_newton.stopping.structure import Ranking
+from solvers.gauss_newton.stopping.training import Policy
 from solvers.toolkit.calculus import finite
 from solvers.toolkit.chain import Chain, stops_at
 from solvers.toolkit.sampling import blank
@@ -140,6 +141,7 @@ def inputs_for(
     states: Sequence[Tensor],
     shortest: float,
     generator: torch.Generator,
+    policy: Policy | None = None,
 ) -> Inputs:
     """From `training_paths` at `times`, for steps as short as `shortest`."""
     equation, s = chain.equation, torch.cat(list(states))
@@ -157,7 +159,7 @@ def inputs_for(
         probes, paid, gradient = structure.payoff_gradients(chain, dates or times, s, generator)
         inputs = replace(inputs, basket=structure.sum_of(chain, probes, gradient))
         if ranking := structure.ranking_of(states[0].nanmedian(0).values, probes, paid, gradient):
-            inputs = _ranked(inputs, ranking, t, s, shortest)
+            inputs = _ranked(inputs, ranking, policy or chain.motion, t, s, shortest)
     if len(directions) > 2:
         data = ["payoff"] + ["terminal"] * (not torch.allclose(payoff, g))
         data += ["driver"] * ("x" in equation.reads["driver"] and not is_complete)
@@ -184,10 +186,12 @@ def _bulk(raw: Tensor) -> tuple[Tensor, Tensor]:
     return centre, width.where(width > 1e-12 * centre.abs(), torch.inf)
 
 
-def _ranked(inputs: Inputs, ranking: Ranking, t: Tensor, s: Tensor, shortest: float) -> Inputs:
+def _ranked(
+    inputs: Inputs, ranking: Ranking, policy: Policy, t: Tensor, s: Tensor, shortest: float
+) -> Inputs:
     """With soft maxima at each end that pays, and sorted scores if more than the ends pay."""
     chain, every = inputs.chain, max(1, len(s) // 64)
-    drift, sigma = chain.motion(t[::every], s[::every])
+    drift, sigma = policy(t[::every], s[::every])
     drift, variance = (
         finite(each.expand_as(s[::every])).mean(0)[ranking.axes]
         for each in (drift, variances(sigma, s[::every]))

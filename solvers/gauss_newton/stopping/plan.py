@@ -14,7 +14,8 @@ from solvers.toolkit.chain import SAME_TIME, Chain, times_for
 
 SUCCESSORS = 45  # For each of the solver's `samples`, where they are cheapest.
 COST_OF_D, COST_OF_INPUT = 28, 12  # So many of each double the cost of a successor.
-COST_OF_JUMPS, COST_OF_ONE = 2.5, 0.2  # Jumps multiply it, and more so with each in a step.
+COST_OF_JUMPS, COST_OF_ONE = 3.5, 0.2  # Jumps multiply it, and more so with each in a step.
+COST_OF_CONTROL = 2.0  # So does a Hamiltonian, by its differences and its first rough solutions.
 FIT_SHARE = 0.3  # Of the successors. The others go to the bounds.
 PRODUCTS = 2e5  # For each of the solver's `samples`: multiplications in the Gram matrices.
 POINTS_PER_WEIGHT = 12
@@ -49,6 +50,8 @@ def shares_for(
     cost = 1 + equation.d / COST_OF_D + inputs / COST_OF_INPUT
     if has_jumps := "Jumps" in equation.features:
         cost *= COST_OF_JUMPS + COST_OF_ONE * chain.usual_rate * equation.T * len(grids) / steps
+    if chain.reach is not None:
+        cost *= COST_OF_CONTROL
     each = SUCCESSORS * settings["samples"] / cost / steps
     products = PRODUCTS * settings["samples"] / steps / weights**2
     points = max(settings["points"] // 2, min(POINTS_PER_WEIGHT * weights, int(products / 4)))
@@ -75,10 +78,10 @@ def _power_of_two(about: float, least: int, most: int) -> int:
     return 2 ** round(math.log2(min(max(about, least), most)))
 
 
-def coarsest_grid(chain: Chain, starts: Tensor, steps: int) -> list[float]:
+def coarsest_grid(equation: Equation, starts: Tensor, steps: int, is_exact: bool) -> list[float]:
     """The dates alone, if a step between them is exact. Otherwise at least `steps`."""
-    equation, obstacle = chain.equation, chain.equation.features["Obstacle"]
-    if chain.is_exact and obstacle.dates is not None:
+    obstacle = equation.features["Obstacle"]
+    if is_exact and obstacle.dates is not None:
         return times_for(equation, 1)
     others = []
     if "t" in "".join(equation.reads.values()):

@@ -50,6 +50,8 @@ def directions_of(
     matters only through the motion, as a variance does.
     """
     equation, pooled = chain.equation, _sound(torch.cat(list(states)))
+    if chain.reach is not None:  # A Hamiltonian may read whatever the paths do not.
+        return (1 / chain.reach).diag(), True
     size = equation.d * len(times) * (1 if chain.constant else equation.d)
     s = _sound(states[0])[: max(2 * ALL_UP_TO, MOST_NUMBERS // size)]
     normals = [normal_like(s, generator) for _ in times]

@@ -27,6 +27,8 @@ class Piece:
     successors: int
     spread: Tensor
     """Of each coordinate of the chain's state over [0, T]."""
+    order: float = 1.0
+    """The power of the step as which the error of a grid falls."""
 
     @property
     def equation(self) -> Equation:
@@ -36,7 +38,7 @@ class Piece:
     def held(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The value of holding on: on the finest grid, and extrapolated to a step of 0."""
         found = [self._held(values, t, x) for values in self.grids]
-        return found[-1], 2 * found[-1] - found[0]
+        return found[-1], found[-1] + (found[-1] - found[0]) / (2**self.order - 1)
 
     def u(self, t: Tensor, x: Tensor, shift: Tensor) -> Tensor:
         """The correction of Y0, `shift`, is taken in a share that falls to 0 at T."""
@@ -87,8 +89,7 @@ class Piece:
         held = self.equation.terminal(x).clone()
         for n in nexts[nexts < len(values)].unique().tolist():
             at = values[n], t[nexts == n], s[nexts == n]
-            mean, _, z = expected(*at, self.successors, None)
-            held[nexts == n] = step(*at, mean, z).value
+            held[nexts == n] = step(*at, expected(*at, self.successors, None)).value
         return held
 
 
