@@ -236,6 +236,27 @@ def test_a_result_has_the_paths_of_the_best_control(log):
     assert y[-1].mean() == pytest.approx(result.y0, rel=0.02)
 
 
+class Both(Share):
+    """The share's volatility is the most of a range, since u is convex."""
+
+    def features(self):
+        term = Hamiltonian(lambda t, x, y, p, h: x**2 * (h + 3 * h.relu()) / 200, "diagonal")
+        return [*super().features(), term]
+
+    diffusion, exact = Portfolio.diffusion, Share.exact
+
+
+@pytest.mark.slow
+def test_an_answer_with_both_features_is_saved_and_has_its_derivatives(tmp_path):
+    harness.solve(Both(), "gauss_newton", effort=0.05, quiet=True).save(tmp_path / "both.npz")
+    result = harness.load_result(tmp_path / "both.npz", Both())
+    factor = Both().exact(torch.zeros(1), torch.ones(1)).item()
+    found = [each(0, 1.0).item() for each in (result.u, result.gradient, result.hessian)]
+    assert found == pytest.approx([factor, 2 * factor, 2 * factor], rel=0.02)
+    with pytest.raises(RequestError, match="other values of drift and rate"):
+        harness.load_result(tmp_path / "both.npz", Both(rate=3))
+
+
 def steering(t, x, y, p, h):
     return (1 + t) * y * p[..., :1] - (x * p).square().sum(-1, keepdim=True) / 8
 
