@@ -229,7 +229,7 @@ def test_a_result_has_the_paths_of_the_best_control(log):
         task.equation.features["Hamiltonian"].at(x, x, x, x, x[..., None])
 
     solver = told(exact_of(problem), handles=(Hamiltonian,), look=look)
-    result = harness.solve(problem, solver, quiet=True)
+    result = harness.solve(problem, solver, jobs=0, quiet=True)
     assert result.u_error < 1e-6
     _, x, y, _ = result.paths(4000, steps=40)
     assert np.log(x[-1]).std() == pytest.approx(0.8, rel=0.05)
@@ -248,7 +248,9 @@ class Both(Share):
 
 @pytest.mark.slow
 def test_an_answer_with_both_features_is_saved_and_has_its_derivatives(tmp_path):
-    harness.solve(Both(), "gauss_newton", effort=0.05, quiet=True).save(tmp_path / "both.npz")
+    harness.solve(Both(), "gauss_newton", effort=0.01, jobs=0, quiet=True).save(
+        tmp_path / "both.npz"
+    )
     result = harness.load_result(tmp_path / "both.npz", Both())
     factor = Both().exact(torch.zeros(1), torch.ones(1)).item()
     found = [each(0, 1.0).item() for each in (result.u, result.gradient, result.hessian)]

@@ -314,10 +314,13 @@ def test_the_global_generators_are_left_as_they_were():
 @pytest.mark.parametrize("name", registry.load().solvers)
 def test_every_built_in_solver_passes_also_at_d_1_on_one_step_and_with_vector_y(name, monkeypatch):
     """`bench check all` tries every kind. Here each gets three, and in turn one and a feature."""
-    featured = list(claims_of(PLUGINS.solver(name)(), ()))[: 4 if name == "monte_carlo" else None]
+    # The costly solvers meet jumps and a Hamiltonian in tests of their own.
+    most = {"monte_carlo": 4, "finite_differences": 9, "gauss_newton": 9}.get(name)
+    featured = list(claims_of(PLUGINS.solver(name)(), ()))[:most]
     turn = list(PLUGINS.solvers).index(name)
     if featured and name != "gauss_newton":
-        monkeypatch.setattr("harness.check.solver.FEATURED", [featured[turn % len(featured)]])
+        featured = [featured[turn % len(featured)]]
+    monkeypatch.setattr("harness.check.solver.FEATURED", featured)
     rest = [problem for problem in known.KNOWN if problem not in FEW]
     one_more = rest[turn % len(rest)]
     findings = list(examine_solver(PLUGINS.solver(name)(), (*FEW, one_more)))
@@ -325,4 +328,5 @@ def test_every_built_in_solver_passes_also_at_d_1_on_one_step_and_with_vector_y(
     passed = " ".join(f"{each.check} {each.case}" for each in findings if each.status == "ok")
     needs_a_feature = name in ("deep_stopping", "diffusion_loss")
     kinds = ("accuracy",) if needs_a_feature else ("d = 1", "m > 1")
+    kinds = ("d = 1",) if name == "deep_2bsde" else kinds  # It solves a single equation.
     assert all(words in passed for words in (*kinds, "one step"))
