@@ -16,8 +16,9 @@ from solvers.toolkit.calculus import finite
 from solvers.toolkit.control import guessed, if_defined, spread_of, steered
 from solvers.toolkit.pilot import PILOT_PATHS, is_smooth_at, standard, terminal_guess
 from solvers.toolkit.sampling import GRID, Guess, blank, drift_steps, fractions
-from solvers.toolkit.seeds import normal, uniform
+from solvers.toolkit.seeds import at_any_point, normal, uniform
 from solvers.toolkit.sigma import sigma_at
+from solvers.toolkit.smoothness import has_kinks_among
 from solvers.toolkit.walls import Wall, scattered, wall_of, walls_of
 
 AGES = 3.0
@@ -93,6 +94,11 @@ class Region:
         return is_smooth_at(
             self.task, self.ends[None, :, : 4 * PILOT_PATHS], self.y[0].isfinite().all((1, 2))
         )
+
+    def has_kinks(self) -> bool:
+        """Whether g has one where paths end. Unlike `is_smooth` it lets √x pass."""
+        kinked = has_kinks_among(self.task.equation.terminal, self.ends.double())
+        return at_any_point(self.task, kinked, "g has a kink")
 
     def batches(self, network: Network, on_paths: bool) -> Iterator[Batch]:
         """Endless batches. A coupled or controlled X follows the network as it trains."""

@@ -125,9 +125,9 @@ class PinnedNetwork(SingleNetwork):
 
     def _within(self, task: Task, region: Region) -> Network:
         hidden = self.hidden()._replace(input_size=INPUT_SIZE_WITHIN)
-        # Only a pinned network has slopes before it is trained.
+        # Only a pinned network has slopes before it is trained. On a kink it would be wrong.
         must_pin = self.terminal == "auto" and not region.is_stationary and needs_slopes(task)
-        if must_pin or (is_open(task.equation) and self._pins(region)):
+        if (must_pin and not region.has_kinks()) or (is_open(task.equation) and self._pins(region)):
             return Network(task, region, self.hidden(), pinned=True)
         if self.terminal == "auto" and can_be_fenced(task, region):
             return Fenced(task, region, hidden)

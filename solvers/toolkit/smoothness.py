@@ -28,6 +28,11 @@ def is_smooth(equation: Equation, starts: Tensor, ends: Tensor, dw: Tensor) -> T
     return at_start.isfinite().all(1) & ~kinked & _autograd_follows(g, ends, others)
 
 
+def has_kinks_among(g: Function, points: Tensor) -> Tensor:
+    """Whether g or its gradient jumps between two of the `points`, (P,)."""
+    return _has_kinks(g, points, points.roll(1, 1), ZOOMS)
+
+
 def _has_kinks(g: Function, a: Tensor, b: Tensor, zooms: int) -> Tensor:
     """Whether g or its gradient jumps on one of the segments from `a` to `b`.
 

@@ -239,6 +239,17 @@ def test_a_control_of_a_state_with_no_noise_of_its_own(solver, problem, value):
     assert solve(solver, task).y0.item() == pytest.approx(value, rel=0.02)
 
 
+def test_a_kink_is_not_built_in_though_the_term_then_has_no_value():
+    """A residual does not see the kink, so that would give a wrong number in place of none."""
+
+    class Capped(Investor):
+        def terminal(self, x):
+            return x.sqrt() - (x - 1).clamp(min=0) / 10
+
+    assert PINN().network(task_for(Investor())).pinned
+    assert not PINN().network(task_for(Capped())).pinned
+
+
 def test_the_loss_of_deep_2bsde_and_its_gradient_are_those_of_a_plain_loop():
     problem = Controlled()
     task = task_for(problem)
