@@ -18,7 +18,7 @@ from torch import Tensor
 from harness import Box, Diffusion
 from solvers.gauss_newton.control import second_order
 from solvers.gauss_newton.survey import rms
-from solvers.gauss_newton.walls.landings import jumped, landings
+from solvers.gauss_newton.walls.landings import Rule, jumped
 from solvers.gauss_newton.walls.model import Model
 from solvers.gauss_newton.walls.paths import ESCAPE, Clock, advanced, normal, uniform
 from solvers.toolkit.calculus import along, exponentials, finite
@@ -79,6 +79,7 @@ class Corrector:
     cells: int
     generator: torch.Generator
     spread: Tensor | float = 0.0  # Of the fit's points, (d,).
+    rule: Rule | None = None
 
     def correct(self, starts: Tensor, samples: int, aim: Tensor, residual: float) -> Correction:
         """Spend about `samples`, or until the standard error is `aim`. The fit left `residual`."""
@@ -166,7 +167,7 @@ class Corrector:
             t, until = time(now), start + phase * following
             y, residual, drift, by_y, by_z, tangent, controlled = model.linearised(t, x)
             if "Jumps" in equation.features:
-                to = landings(equation, t, x, LANDINGS, generator)
+                to = (self.rule or Rule(equation)).landings(t, x, LANDINGS, generator)
                 residual = residual + model.jumps(to, basis.values(t, to.x), y)
             term = self._second(t, x, residual, *errors) if errors else residual
             add(slice(None), weight, length * term)
@@ -279,8 +280,8 @@ class Corrector:
             most = residual.abs() + tangent.linear(tangent.p, None).abs()
             of_term = of_term.minimum(most)
         # Where the trial's control stands in, all that it adds is in doubt.
-        doubt = tangent.is_off * tangent.linear(u.gradient[:, 0], u.hessian).abs()
-        return ((up + down) / 2 - middle).abs() + of_term + doubt
+        doubt = tangent.linear(u.gradient[:, 0], u.hessian).abs()
+        return ((up + down) / 2 - middle).abs() + doubt.where(tangent.is_off, of_term)
 
 
 def _lasting(masses: list[tuple[Tensor, Tensor]]) -> Tensor | float:

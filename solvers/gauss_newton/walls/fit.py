@@ -16,7 +16,6 @@ from solvers.gauss_newton.fit import DAMPING_RANGE, PROGRESS, RESTART, STEPS_A_B
 from solvers.gauss_newton.survey import NotFiniteError
 from solvers.gauss_newton.walls.ground import is_steered
 from solvers.gauss_newton.walls.jets import STILL
-from solvers.gauss_newton.walls.landings import landings
 from solvers.gauss_newton.walls.model import Model
 from solvers.gauss_newton.walls.paths import Cloud, Roamer, is_plain, uniform
 from solvers.gauss_newton.walls.scouts import across, is_met
@@ -65,7 +64,7 @@ class Batch:
         return marquardt.jacobian_of(model, names, self.parts)
 
 
-def _inside(generator: torch.Generator, model: Model, t: Tensor, x: Tensor) -> Part:
+def _inside(roamer: Roamer, model: Model, t: Tensor, x: Tensor) -> Part:
     """R. Near T, or beside a Boundary, it acts for a short time, and is singular at a corner."""
     at, basis = model.sites(t, x), model.basis
     time = basis.age(t)[0]
@@ -73,7 +72,7 @@ def _inside(generator: torch.Generator, model: Model, t: Tensor, x: Tensor) -> P
         left = layers.faces.value(x).square() / (layers.variances * basis.span)
         time = time.minimum(SHORTEST + left.amin(1, keepdim=True))
     weights = basis.span * time.sqrt()
-    jumps = _jumps(model, t, x, generator) if "Jumps" in model.equation.features else None
+    jumps = _jumps(roamer, model, t, x) if "Jumps" in model.equation.features else None
 
     def miss(trial: Model) -> Tensor:
         u = trial.jet(at)
@@ -83,15 +82,13 @@ def _inside(generator: torch.Generator, model: Model, t: Tensor, x: Tensor) -> P
     return Part(miss, weights)
 
 
-def _jumps(
-    model: Model, t: Tensor, x: Tensor, generator: torch.Generator
-) -> Callable[[Model, Tensor], Tensor]:
+def _jumps(roamer: Roamer, model: Model, t: Tensor, x: Tensor) -> Callable[[Model, Tensor], Tensor]:
     """Their term in R, from a model near this one and its u.
 
     u(land) may jump, at a wall or with the marks, so a rule needs many nodes. Those are read once,
     and a few others show how the term changes with the weights.
     """
-    many, few = (landings(model.equation, t, x, k, generator) for k in (LANDINGS, FEW_LANDINGS))
+    many, few = (roamer.rule.landings(t, x, k, roamer.generator) for k in (LANDINGS, FEW_LANDINGS))
     values, y = model.basis.values(t, few.x), model.state(t, x)[0]
     rest = model.jumps(many, model.basis.values(t, many.x), y) - model.jumps(few, values, y)
     return lambda trial, y: rest + trial.jumps(few, values, y)
@@ -158,7 +155,7 @@ class Fit:
             some = int(AT_THE_END * count / 4)
             far = walls[0].distance(nodes.x)[:, 0].topk(some).indices
             found.append(self._parts("end", _at_the_end, Cloud(nodes.t[far], nodes.x[far]), some))
-        found.append(self._parts("inside", partial(_inside, self.roamer.generator), inside, count))
+        found.append(self._parts("inside", partial(_inside, self.roamer), inside, count))
         parts, values, means = zip(*found, strict=True)
         batch = Batch([*chain(*parts)], torch.cat(values).flatten())
         self.rms, self.mean = math.sqrt(batch.loss), math.hypot(*means)

@@ -16,7 +16,7 @@ from solvers.gauss_newton.walls.basis import Basis, Layers
 from solvers.gauss_newton.walls.faces import FEW_GIVEN, ON_A_FACE, Faces, faces_of, usable
 from solvers.gauss_newton.walls.inputs import inputs_for
 from solvers.gauss_newton.walls.jets import STILL, Given, Quadrics, variation
-from solvers.gauss_newton.walls.landings import landings, mean_rate
+from solvers.gauss_newton.walls.landings import Rule, mean_rate
 from solvers.gauss_newton.walls.paths import Cloud, Roamer
 from solvers.gauss_newton.walls.scouts import scouted
 from solvers.gauss_newton.walls.trials import POWERS, first_control
@@ -62,7 +62,9 @@ def ground(task: Task, cells: int, limit: float) -> Ground:
         homes = torch.cat([_homes(task, torch.cat([pilot.x, reached])), reached])
     else:
         homes = _homes(task, pilot.x)
-    roamer = Roamer(equation, clock, homes, cells, generator)
+    roamer = Roamer(
+        equation, clock, homes, cells, generator, Rule.around(equation, pilot.x, generator)
+    )
     nodes = roamer.nodes(guess if is_steered(equation) else None, SAMPLE, 1.0)
     t, x = (part[:SAMPLE] for part in nodes)
     y, z, tangent = guess(t, x)
@@ -100,7 +102,7 @@ def ground(task: Task, cells: int, limit: float) -> Ground:
             if faces:
                 layers, is_pinned = _layers(wall, faces, roamer, guess, Cloud(t, x), met)
             if "Jumps" in equation.features:
-                to = landings(equation, t, x, LANDINGS, generator)
+                to = roamer.rule.landings(t, x, LANDINGS, generator)
                 # Weighted, so that a large value which is seldom paid does not set the scale.
                 share = (clock.span * to.leaving).clamp(max=1)
                 data.append(y + share * finite(to.paid / to.leaving - y))

@@ -1,5 +1,6 @@
 """Where jumps land: inside, where a model gives u, or beyond a Boundary, which gives its value."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,10 @@ from torch import Tensor
 from harness import Equation
 from solvers.toolkit.calculus import finite
 from solvers.toolkit.walls import wall_of
+
+ORIGINS = 4  # Jumps are added up over so many points, since a Reflection cuts those from one.
+MOST_MARKS, TRIED, RANKED = 8, 128, 60_000  # The nodes that show a line, and those put in order.
+ALIGNED = 0.98  # The share of the jumps' variance that must lie along it.
 
 
 class Landings(NamedTuple):
@@ -19,23 +24,59 @@ class Landings(NamedTuple):
     paid: Tensor  # That, times the mean of the wall's value where they do, (N, m).
 
 
-def landings(
-    equation: Equation, t: Tensor, x: Tensor, count: int, generator: torch.Generator
-) -> Landings:
-    """By a rule of about `count` nodes."""
-    jumps, paid = equation.features["Jumps"], x.new_zeros(len(x), equation.m)
-    marks, weights = jumps.rule(x, count, generator)
-    landed, rates = jumps.landed(t, x, marks), jumps.rate(t, x).clamp(min=0)[:, None] * weights
-    if not (wall := wall_of(equation, "Boundary")):
-        return Landings(landed, rates, 0 * t, paid)
-    is_out = wall.distance(landed) <= 0
-    rows, nodes = is_out[..., 0].nonzero(as_tuple=True)
-    if len(rows):
-        value = equation.features["Boundary"].value(t[rows], landed[rows, nodes])
-        paid = paid.index_add(0, rows, rates[rows, nodes] * value)
-    return Landings(
-        x[:, None].where(is_out, landed), rates * ~is_out, (rates * is_out).sum(1), paid
-    )
+class Rule(NamedTuple):
+    """The quadrature over the marks.
+
+    Several marks may give one size of jump, as Kou's do, and a lattice converges slowly if one of
+    them is a choice. In the order of their sizes, the nodes of one fine rule are one smooth mark.
+    """
+
+    equation: Equation
+    marks: Tensor | None = None  # Those nodes, in order, (M, marks).
+    shares: Tensor | None = None  # The sums of their weights so far, (M,).
+
+    @classmethod
+    def around(cls, equation: Equation, x: Tensor, generator: torch.Generator) -> "Rule":
+        """The equation's own, unless the jumps from these points all lie along one line."""
+        jumps, x = equation.features.get("Jumps"), x[:ORIGINS]
+        if not jumps or not 1 < jumps.marks <= MOST_MARKS:
+            return cls(equation)
+
+        def moves(count: int) -> tuple[Tensor, Tensor, Tensor]:
+            e, weights = jumps.rule(x[:1], count, generator)
+            total = sum(finite(jumps.landed(0 * one[:, :1], one, e) - one) for one in x.split(1))
+            return total[0], e[0], weights[0, :, 0]
+
+        few, _, weights = moves(TRIED)
+        few = (few - weights @ few) * weights[:, None].sqrt()
+        sizes, lines = torch.linalg.eigh((unit := finite(few / few.norm(dim=0))).mT @ unit)
+        if sizes[-1] <= ALIGNED * sizes.sum():
+            return cls(equation)
+        many, e, weights = moves(RANKED)
+        order = (many @ finite(lines[:, -1] / few.norm(dim=0))).argsort()
+        return cls(equation, e[order], weights[order].cumsum(0))
+
+    def landings(self, t: Tensor, x: Tensor, count: int, generator: torch.Generator) -> Landings:
+        """About `count` from each point."""
+        equation, paid = self.equation, x.new_zeros(len(x), self.equation.m)
+        jumps, count = equation.features["Jumps"], count if "e" in equation.reads["land"] else 1
+        if self.marks is None or self.shares is None:
+            e, weights = jumps.rule(x, count, generator)
+        else:
+            e, weights = replace(jumps, marks=1).rule(x, count, generator)
+            e = self.marks[torch.searchsorted(self.shares[:-1], torch.special.ndtr(e[..., 0]))]
+        rates = jumps.rate(t, x).clamp(min=0)[:, None] * weights
+        # A state that no longer jumps, as after a default, may have no place to land.
+        landed = jumps.landed(t, x, e).where(rates > 0, x[:, None])
+        if not (wall := wall_of(equation, "Boundary")):
+            return Landings(landed, rates, 0 * t, paid)
+        is_out = wall.distance(landed) <= 0
+        rows, nodes = is_out[..., 0].nonzero(as_tuple=True)
+        if len(rows):
+            value = equation.features["Boundary"].value(t[rows], landed[rows, nodes])
+            paid = paid.index_add(0, rows, rates[rows, nodes] * value)
+        leaving = (rates * is_out).sum(1)
+        return Landings(x[:, None].where(is_out, landed), rates * ~is_out, leaving, paid)
 
 
 def jumped(

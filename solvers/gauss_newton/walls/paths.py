@@ -11,7 +11,7 @@ from torch import Tensor
 from harness import Box, Diagonal, Diffusion, Equation
 from solvers.gauss_newton.survey import NotFiniteError
 from solvers.gauss_newton.walls.control import Control, Tangent
-from solvers.gauss_newton.walls.landings import jumped, mean_rate
+from solvers.gauss_newton.walls.landings import Rule, jumped, mean_rate
 from solvers.toolkit.calculus import along, finite, jacobian, with_jacobian
 from solvers.toolkit.sigma import variances
 from solvers.toolkit.walls import Wall, wall_of, walls_of
@@ -285,6 +285,7 @@ class Roamer(NamedTuple):
     homes: Tensor
     cells: int
     generator: torch.Generator
+    rule: Rule  # For the jumps from those points, if there are any.
 
     def nodes(self, state: State | None, count: int, horizon: float) -> Cloud:
         """More than `count` points in the last `horizon` of the time. `state` steers, if any."""

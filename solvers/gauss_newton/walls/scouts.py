@@ -28,6 +28,7 @@ FADED = 2  # They end when the discount has taken so many factors of e.
 BESIDE, STEEP = 0.01, 10  # A wall is tested at this share of the usual distance, with such a layer.
 NOISY, FAST = 1e-3, 0.03  # The shares of the usual variance and speed with which X crosses it.
 QUIET = 0.02  # Noise that spreads X by less of the points' variance does not explore them.
+STALLED = 0.05  # The share of the points with no noise from which that counts in full.
 
 
 def scouted(
@@ -97,11 +98,18 @@ def is_met(model: Model, wall: Wall, inside: Cloud, on: Cloud, miss: Tensor) -> 
     )
 
 
-def exposure(model: Model, roamer: Roamer) -> float:
-    """From 0 to 1: how far the model's own paths lack the noise to visit all that others reach."""
-    x, span = roamer.homes, roamer.clock.span
-    t = uniform(x[:, :1], roamer.generator) * (roamer.clock.T if math.inf > roamer.clock.T else 0)
-    noise = variances(motion(model.equation, t, x, *model.local(t, x)).sigma, x)
-    return float(
-        finite(1 - finite(noise).quantile(0.25, 0) * span / (QUIET * x.var(0))).max().clamp(min=0)
+def exposure(model: Model, control: Control, roamer: Roamer) -> float:
+    """From 0 to 1: how far the model's own paths lack the noise to visit all that others reach.
+
+    They do along a coordinate with little noise, and where the control switches the noise off.
+    """
+    x, clock = roamer.homes, roamer.clock
+    t = uniform(x[:, :1], roamer.generator) * (clock.T if math.isfinite(clock.T) else 0)
+    y, gradient, tangent = model.local(t, x)
+    noise, other = (
+        finite(variances(motion(model.equation, t, x, y, gradient, each).sigma, x))
+        for each in (tangent, control.held(t, x, y))
     )
+    quiet = finite(1 - noise.quantile(0.25, 0) * clock.span / (QUIET * x.var(0))).max()
+    stalled = (noise < NOISY * other).any(1).to(x).mean() / STALLED
+    return min(1, max(0, float(quiet), float(stalled)))

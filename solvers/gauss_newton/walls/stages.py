@@ -197,11 +197,14 @@ class Stages:
         # Long steps bias only the correction of a fit that hardly needs one.
         is_easy = self._reached(fit) and not is_plain(task.equation)
         cells = min(self.cells, FEW_CELLS) if is_easy else self.cells
-        corrector = Corrector(fit.model, clock, cells, task.generator, fit.roamer.homes.std(0))
+        spread, rule = fit.roamer.homes.std(0), fit.roamer.rule
+        corrector = Corrector(fit.model, clock, cells, task.generator, spread, rule)
         aim = SAMPLING_SHARE * self.tolerance * self.size(fit)
         found = corrector.correct(task.x0, samples, aim, fit.rms)
-        if fit.model.basis.control:  # Another control may gain what the fit misses elsewhere.
-            gain = exposure(fit.model, fit.roamer) * fit.mean * fit.model.basis.scale
+        if (
+            control := fit.model.basis.control
+        ):  # Another control may gain what the fit misses elsewhere.
+            gain = exposure(fit.model, control, fit.roamer) * fit.mean * fit.model.basis.scale
             found.parts["off_path"] = gain.expand_as(found.shift)
         return found
 

@@ -26,13 +26,16 @@ from solvers.toolkit.walls import scattered, wall_of
 SAMPLE, POINTS = 256, 32  # Those that show the domain, and those at which a trial is judged.
 FAR = 20  # A domain is bounded if it ends within so many times the start's surroundings.
 SIZES = 3.0 ** np.arange(-19, 20)  # With either sign.
-POWERS = {"power": (-2.0, -0.5, 0.5, 1.5), "logarithm": (0.0,), "exponential": (-0.5, 0.5)}
-REFINED, EVALUATIONS = 3, 15  # So many of the best have their size and power fitted, so briefly.
+POWERS = {"power": (-2.0, -0.5, 0.25, 0.5, 1.5), "logarithm": (0.0,), "exponential": (-0.5, 0.5)}
+REFINED = 3  # So many of the best have their power fitted too,
+STEPS = {1: 5, 2: 25}  # in so many steps, by the number of unknowns.
 PROPER = 0.9  # The share of the points at which a trial must be so.
 GOOD = 0.05  # With a loss above this those shapes are tried. They grow fast or have an edge,
 CLEARLY = 0.2  # so they must bring it down to this share.
+EXACT = 0.01  # A power with less is taken in any case.
 LEAST_POWER = 0.01  # With less, such a shape is little but a large constant.
-UNSTABLE, MODERATE = 0.5, 1e-4  # The weights of two ways to decide between trials that fit alike.
+UNSTABLE, NEUTRAL = 0.5, 5e-3  # Added to the loss of a trial that grows, or would at any size do.
+MODERATE = 1e-4  # Likewise for each factor of e in its size, which decides between equals.
 TINY, POLE = (
     1e-6,
     1e3,
@@ -57,7 +60,7 @@ def first_control(task: Task) -> Control:
     p, _ = equation.features["Hamiltonian"].derivatives(trial.value, judge.x)
     if not (p.any(0).all() and judge.is_proper(trial)):  # Otherwise g itself is the trial.
         trial = judge.best(trial, is_open)
-    return judge.control(trial, is_open)
+    return judge.control(trial)
 
 
 @dataclass(frozen=True)
@@ -93,11 +96,13 @@ class Judge:
     def best(self, base: Trial, is_open: Tensor) -> Trial:
         """Of all the shapes. The coordinates that are `is_open` have no wall at zero or above."""
         found = self._fitted([base, base._replace(kind="cost")])
-        enough = CLEARLY * found[0][0] if found else math.inf
-        for _ in range(2 * (enough > CLEARLY * GOOD)):
+        best = found[0][0] if found else math.inf
+        # With no wall to keep a wealth positive, a term that is clamped has other solutions too.
+        is_wealth = bool(base.axes.any()) and not len(self.wall)
+        for _ in range(2 * (best > GOOD or is_wealth)):
             kinds = list(POWERS) if base.axes.any() else ["exponential"]
             shapes = [base._replace(kind=k, power=each) for k in kinds for each in POWERS[k]]
-            others = [each for each in self._fitted(shapes) if each[0] < enough]
+            others = [each for each in self._fitted(shapes) if each[0] < max(CLEARLY * best, EXACT)]
             crossed = [self._crosses(trial) & is_open for _, trial in others]
             found += [each for each, axes in zip(others, crossed, strict=True) if not axes.any()]
             if not others or not crossed[0].any():
@@ -108,13 +113,15 @@ class Judge:
                 "No simple function was found at which the Hamiltonian is finite and σσ' + 2 ∂H/∂h "
                 "is not negative; check the sign of its term, and bound the control."
             )
-        return min(found, key=lambda each: each[0])[1]
+        return min(
+            found, key=lambda one: 0 if one[0] < EXACT and one[1].positive.any() else one[0]
+        )[1]
 
-    def control(self, trial: Trial, is_open: Tensor) -> Control:
+    def control(self, trial: Trial) -> Control:
         """With the poles that H has around this trial."""
         equation, t, x, y = self.equation, self.t, self.x, trial.value(self.x)
         term, d = equation.features["Hamiltonian"], equation.d
-        plain = Control(trial, x.new_zeros(2, d), trial.positive & is_open, 0.0, x[0])
+        plain = Control(trial, x.new_zeros(2, d), trial.positive & ~self._crosses(trial), 0.0, x[0])
         own = plain.held(t, x, y)
         size = own.slopes.value.abs() + own.linear(own.p, own.h).abs()
         row = finite(size).argmax().expand(d)
@@ -155,10 +162,12 @@ class Judge:
                 loss, place = self._misses(shape, sizes)[2].min(0)
                 found.append((float(loss), shape._replace(size=float(sizes[place]))))
         found = sorted((each for each in found if each[0] < math.inf), key=lambda each: each[0])
-        refined = [self._refined(trial) for _, trial in found[:REFINED]]
-        return sorted((each for each in refined if each[0] < math.inf), key=lambda each: each[0])
+        for count, with_power in ((len(found), False), (REFINED, True)):
+            found = [self._refined(trial, with_power) for _, trial in found[:count]]
+            found = sorted((each for each in found if each[0] < math.inf), key=lambda each: each[0])
+        return found
 
-    def _refined(self, trial: Trial) -> tuple[float, Trial]:
+    def _refined(self, trial: Trial, with_power: bool) -> tuple[float, Trial]:
         def judged(numbers: Any) -> tuple[Trial, Tensor, float]:
             other = trial._replace(size=trial.size * math.exp(numbers[0]))
             other = other._replace(power=trial.power + float(numbers[1:].sum()))
@@ -169,8 +178,10 @@ class Judge:
             _, found, loss = judged(numbers)
             return (found if loss < math.inf else torch.ones_like(found)).cpu().numpy()
 
-        start = np.zeros(1 + bool(trial.power))
-        best = least_squares(misses, start, bounds=(-10, 10), max_nfev=EVALUATIONS, method="dogbox")
+        start = np.zeros(1 + bool(with_power and trial.power))
+        best = least_squares(
+            misses, start, bounds=(-10, 10), gtol=1e-15, max_nfev=STEPS[len(start)]
+        )
         refined, _, loss = judged(best.x)
         return math.inf if trial.power and abs(refined.power) < LEAST_POWER else loss, refined
 
@@ -230,8 +241,9 @@ class Judge:
         change = rows(own[0]) - a * (at_wall if len(wanted) else shape.value).mean()
         pull = own[1] + along(own[2][:, None], drift + steering) + tangent.linear(0 * p, own[3])
         pull = finite(rows(pull) / size) * is_proper + by_y * change
-        growth = finite((change * pull).mean(1) / rms(change.mT)).clamp(min=0)
-        loss = misses.norm(dim=1) + UNSTABLE * growth + MODERATE * sizes.abs().log().abs()
+        growth = finite((change * pull).mean(1) / rms(change.mT))
+        loss = misses.norm(dim=1) + UNSTABLE * growth.clamp(min=0) + NEUTRAL * (growth > -NEUTRAL)
+        loss = loss + MODERATE * sizes.abs().log().abs()
         is_usable = (is_proper.double().mean(1) >= PROPER) & (spread[:, 0] > 0) & loss.isfinite()
         return misses, (level + more)[:, 0], loss.where(is_usable, math.inf)
 
