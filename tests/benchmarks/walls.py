@@ -2,8 +2,10 @@
 
 python -m tests.benchmarks.walls gauss_newton,pinn 301,302,303 [problem[:d] ...] [--effort E]
 python -m tests.benchmarks.walls gauss_newton,deepxde 301 committor --effort 0.02
+python -m tests.benchmarks.walls gauss_newton 301 ruin pucci:10
 
-The second needs `pip install deepxde`, which is no dependency of ours.
+The second needs `pip install deepxde`, which is no dependency of ours. The third names cases of
+tests/solvers/walled.py, which have jumps or a Hamiltonian.
 """
 
 import argparse
@@ -17,6 +19,7 @@ import torch
 
 from harness.contracts.features import refusal
 from harness.plugins import registry
+from tests.solvers import walled
 from tests.solvers.support import solve, task_for
 
 POINTS = 20_000
@@ -62,7 +65,7 @@ def with_deepxde(problem, seed, iterations):
     return lambda t, x: torch.tensor(model.predict(x[0].float().numpy()))[None]
 
 
-def row(name, problem, seed, effort, iterations):
+def row(name, problem, truth, seed, effort, iterations):
     """The figures of one run."""
     task = task_for(problem, problem.budget("paper"), seed=seed)
     began, estimate, warnings = time.process_time(), None, ()
@@ -76,7 +79,6 @@ def row(name, problem, seed, effort, iterations):
         found = solve(solver, task, effort)
         u, y0, estimate, warnings = found.u, found.y0, found.error, found.warnings
     seconds = time.process_time() - began
-    truth = problem.ground_truth(task.x0.numpy()).values[0, 0]
     text = f"error {abs(float(y0) / truth - 1):.1e}"
     if estimate is not None:
         text += f"  estimate {abs(float(estimate) / truth):.1e}"
@@ -104,10 +106,15 @@ def main():
         importlib.import_module("deepxde")
     for spec in given.problems:
         name, _, d = spec.partition(":")
-        problem = registry.load().problems[name](**({"d": int(d)} if d else {}))
+        sizes = {"d": int(d)} if d else {}
+        if name in (problems := registry.load().problems):
+            problem = problems[name](**sizes)
+            truth = problem.ground_truth(np.array([problem.start()])).values[0, 0]
+        else:
+            problem, truth = getattr(walled, name)(**sizes)
         for solver in given.solvers.split(","):
             for seed in map(int, given.seeds.split(",")):
-                figures = row(solver, problem, seed, given.effort, given.iterations)
+                figures = row(solver, problem, truth, seed, given.effort, given.iterations)
                 print(f"{spec}  {solver}  seed {seed}  {figures}", flush=True)
 
 

@@ -2,58 +2,40 @@
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
 
 import harness
-from harness import Ball, Boundary, Box, Diagonal, Full, Problem, Reflection, Scalar
+from harness import (
+    Ball,
+    Boundary,
+    Box,
+    Diagonal,
+    Full,
+    Hamiltonian,
+    Jumps,
+    Reflection,
+    Scalar,
+    constant,
+)
 from problems.domains import BarrierCall, Committor, ExitTime, FisherNeumann, TwoBodyBall
 from solvers.gauss_newton import GaussNewton
 from solvers.gauss_newton.walls.correction import Corrector
 from solvers.gauss_newton.walls.faces import faces_of, usable
 from solvers.gauss_newton.walls.ground import given, ground
 from solvers.gauss_newton.walls.jets import Given
+from solvers.gauss_newton.walls.landings import Landings, Rule
 from solvers.gauss_newton.walls.model import Network
 from solvers.gauss_newton.walls.polynomial import Polynomial, interacting
 from solvers.toolkit.calculus import jacobian
 from solvers.toolkit.walls import scattered, walls_of
+from tests.solvers import walled
 from tests.solvers.simulated import DEVICE, simulated_device
 from tests.solvers.support import solve, task_for
-
-INF = math.inf
-
-
-def problem(start, T, features, sigma=1.0, m=1, **functions):
-    """`functions` are the problem's methods, without self."""
-    methods = {name: staticmethod(function) for name, function in functions.items()}
-    if "exact" in functions and T < INF:
-        methods["terminal"] = lambda self, x: self.exact(T + 0 * x[..., :1], x)
-    members = {
-        "name": "walled",
-        "__annotations__": {"d": int, "T": float, "m": int},
-        "d": len(start),
-        "T": T,
-        "m": m,
-        "start": lambda self: start,
-        "features": lambda self: features,
-        "diffusion": lambda self, t, x, y: sigma(x) if callable(sigma) else Scalar(sigma),
-    }
-    return dataclass(frozen=True)(type("Walled", (Problem,), members | methods))()
-
-
-def zero(t, x):
-    return 0 * t
-
-
-def one(t, x, y=None, z=None):
-    return 1 + 0 * t
-
-
-def norm(x):
-    return x.norm(dim=-1, keepdim=True)
+from tests.solvers.walled import INF, norm, one, problem, zero
 
 
 def answer(case, effort=0.02, **task):
@@ -110,6 +92,54 @@ def test_the_derivatives_are_those_of_autograd(case, kind):
 
 
 @pytest.mark.parametrize(
+    "case",
+    [
+        problem(
+            [0.1] * 4,
+            0.7,
+            [Boundary(ellipsoid, lambda t, x: norm(x))],
+            terminal=lambda x: norm(x + 5).sin(),
+        ),
+        problem([1.0] * 2, 3.0, [Boundary(Box(0.01, INF), one)], Diagonal, terminal=norm),
+    ],
+)
+def test_the_hessians_and_the_values_at_landings_are_those_of_autograd(case):
+    task = task_for(case)
+    with torch.no_grad():
+        seen = ground(task, 4, INF)
+    x, pairs = seen.x[:8].clone().requires_grad_(), torch.tensor([[0], [1]])
+    t = torch.linspace(0, 0.6, 8, dtype=x.dtype)[:, None]
+    for form in ("full", "diagonal"):
+        features = {**task.equation.features, "Hamiltonian": Hamiltonian(None, form)}
+        basis = replace(
+            seen.whole or seen.basis, equation=replace(task.equation, features=features)
+        )
+        polynomial = Polynomial.first(basis, seen.x, pairs).raised().raised().raised()
+        for model in (Network.first(basis, 5, task.generator), polynomial):
+            for each in model.weights.values():
+                each.normal_(0, 0.5, generator=task.generator)
+            jet = model.jet(model.sites(t, x))
+            hessian = jacobian(jacobian(jet.value, x, graph=True)[:, 0], x)
+            hessian = hessian.flatten(1) if form == "full" else hessian.diagonal(0, 1, 2)
+            torch.testing.assert_close(jet.hessian[:, 0], hessian)
+            to = Landings(x[:, None], 1 + 0 * t[:, None], 0 * t, 0 * t)
+            torch.testing.assert_close(
+                model.jumps(to, model.basis.values(t, to.x), 0 * t), jet.value
+            )
+
+
+def test_kous_two_marks_are_integrated_as_one():
+    task = task_for(
+        problem([0.0], 1.0, [Jumps(1.0, lambda t, x, e: x + walled.kou(e), 2)], terminal=norm)
+    )
+    x, errors = task.x0.repeat(200, 1), []
+    for rule in (Rule(task.equation), Rule.around(task.equation, x, task.generator)):
+        to = rule.landings(0 * x, x, 48, task.generator)
+        errors.append(((to.rates * to.x).sum(1) - (0.3 / 25 - 0.7 / 10)).square().mean().sqrt())
+    assert errors[1] < min(1e-4, errors[0] / 10)
+
+
+@pytest.mark.parametrize(
     ("domain", "count"),
     [
         (ellipsoid, 1),
@@ -162,6 +192,17 @@ def test_the_pairs_that_interact_are_read_off_f():
             0.5,
             [Reflection(Box(0, 1))],
             exact=lambda t, x: (math.pi * x).cos() * (math.pi**2 * (t - 0.5) / 2).exp(),
+        ),
+        problem(
+            [0.1, 0.1],
+            0.5,
+            [
+                Boundary(Box(-1, 1), waves),
+                Jumps(2.0, lambda t, x, e: x + constant(x, [math.pi, 0])),
+            ],
+            m=2,
+            exact=waves,
+            driver=lambda t, x, y, z: torch.cat([-y[..., 1:], y[..., :1]], -1) + 4 * waves(t, x),
         ),
         problem(
             [0.1, 0.1],
@@ -251,6 +292,47 @@ def test_a_short_run_is_right_and_knows_its_error(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "bound"),
+    [
+        (walled.barrier, 5e-3),
+        (walled.ruin, 5e-3),
+        (walled.overshoot, 2e-3),
+        (walled.storage, 1e-3),
+        (walled.uncertain_barrier, 5e-3),
+        (walled.monge_ampere, 1e-4),
+        (walled.consumption, 1e-4),
+        (walled.regulator, 1e-4),
+        (walled.far_exit, 5e-3),
+    ],
+)
+def test_jumps_and_hamiltonians(make, bound):
+    case, truth = make()
+    found = answer(case, 0.01)
+    assert abs(found.y0[0, 0] - truth) < min(bound * abs(truth), 3 * found.error[0] + 1e-6)
+    assert not found.warnings or bound > 2e-3
+
+
+@pytest.mark.slow
+def test_a_linear_hamiltonian_gives_the_plain_answer_on_a_grid():
+    term = Hamiltonian(lambda t, x, y, p, h: h[..., 0] / 2 + p - y)
+    case = problem([0.0], INF, [Boundary(Box(-1, 1), one), term], 0.0)
+    x0, roots = torch.linspace(-0.9, 1, 5).double()[:, None], torch.tensor([-1.0, 1.0]).double()
+    roots = 3**0.5 * roots - 1
+    weights = torch.linalg.solve(torch.stack([-roots, roots]).exp(), torch.ones_like(roots))
+    found = answer(case, 0.01, x0=x0.numpy())
+    assert (found.y0[:, 0] - (roots * x0).exp() @ weights).abs().max() < 1e-3
+    assert not found.warnings
+
+
+def test_a_hamiltonian_that_is_nowhere_elliptic_gets_no_answer():
+    features = [Boundary(Box(-1, 1), zero), Hamiltonian(lambda t, x, y, p, h: -h, "diagonal")]
+    found = answer(problem([0.2], INF, features, driver=one))
+    assert found.y0.isnan().all()
+    assert "check the sign" in found.warnings[0]
+
+
+@pytest.mark.slow
 def test_u_and_z_hold_on_a_grid_and_a_nearby_equation_starts_from_them():
     case, x0 = BarrierCall(), torch.linspace(90, 120, 13).double()[:, None]
     found = answer(case, x0=x0.numpy())
@@ -287,6 +369,31 @@ def test_u_and_z_hold_on_a_grid_and_a_nearby_equation_starts_from_them():
             ),
             "layers",
         ),
+        (
+            problem(
+                [0.0],
+                INF,
+                [Boundary(Box(0, 1), one), Jumps(1.0, lambda t, x, e: x - 0.3)],
+                0.0,
+                drift=one,
+                driver=one,
+            ),
+            "seems to jump",
+        ),
+        (
+            problem(
+                [0.0],
+                INF,
+                [
+                    Boundary(Box(-1, 1), zero),
+                    Hamiltonian(
+                        lambda t, x, y, p, h: 2 * (h + 1).clamp(max=0).square(), "diagonal"
+                    ),
+                ],
+                driver=lambda t, x, y, z: (3 * x).cos().square() + 0.3 * y * y,
+            ),
+            "may be no solution",
+        ),
     ],
 )
 def test_it_warns(case, words):
@@ -294,9 +401,19 @@ def test_it_warns(case, words):
 
 
 @pytest.mark.slow
-def test_it_stays_on_its_device():
+@pytest.mark.parametrize(
+    "others",
+    [
+        [],
+        [
+            Jumps(1.0, lambda t, x, e: x + walled.kou(e), 2),
+            Hamiltonian(lambda t, x, y, p, h: h[..., 0].abs() / 4),
+        ],
+    ],
+)
+def test_it_stays_on_its_device(others):
     walls = [Reflection(Box(0, INF)), Boundary(Box(-INF, 1), one)]
-    case = problem([0.5], 0.1, walls, terminal=torch.cos)
+    case = problem([0.5], 0.1, walls + others, terminal=lambda x: 0 * x if others else x.cos())
     with simulated_device():
         found = answer(case, 1e-5, device=DEVICE, dtype=torch.float32)
         assert (found.y0.device.type, found.z0.dtype) == (DEVICE, torch.float32)

@@ -314,3 +314,8 @@ def quickest(d=2, slope=0.0, start=0.5):
     ]
     case = problem([start] + [0.0] * (d - 1), INF, features, 0.0, driver=one)
     return case, 1 + min(1 - start + slope, 1 + start - slope)
+
+
+def far_exit():
+    """The nearest exit is the dearer one, and the way to it has no residual."""
+    return quickest(1, 0.8)

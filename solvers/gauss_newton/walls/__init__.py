@@ -10,13 +10,13 @@ from torch import Tensor
 from harness import Equation, Solution, Task
 from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.floors import Floors
-from solvers.gauss_newton.stages import LINK_FAILED
+from solvers.gauss_newton.stages import LEAST_SIZE, LINK_FAILED
 from solvers.gauss_newton.substitutions import Link
 from solvers.gauss_newton.survey import NotFiniteError, rms
 from solvers.gauss_newton.variables import variables_for
 from solvers.gauss_newton.walls.doubts import doubts
 from solvers.gauss_newton.walls.model import Model
-from solvers.gauss_newton.walls.stages import LEAST_SIZE, Stages
+from solvers.gauss_newton.walls.stages import Stages
 
 if TYPE_CHECKING:
     from solvers.gauss_newton.solver import GaussNewton

@@ -11,6 +11,8 @@ from solvers.gauss_newton.survey import rms
 from solvers.gauss_newton.walls.correction import Correction
 from solvers.gauss_newton.walls.fit import Fit
 from solvers.gauss_newton.walls.ground import Ground
+from solvers.gauss_newton.walls.paths import is_plain
+from solvers.toolkit.walls import wall_of
 
 UNSTABLE = 0.2  # The mean weight of the last 1% of the paths, beyond which it has no variance.
 LEAST_HITS = 300  # Fewer nodes than this within a peak do not show how R varies there.
@@ -21,13 +23,14 @@ def doubts(
     seen: Ground, fit: Fit, correction: Correction, starts: Tensor, size: Tensor
 ) -> list[str]:
     """For an answer at the `starts` of this `size`, (m,)."""
-    found = _unresolved(fit.model.equation, starts, seen.roamer.cells, correction.nodes)
+    equation = fit.model.equation
+    found = _unresolved(equation, starts, seen.roamer.cells, correction.nodes)
     if not seen.roamer.clock.ends or (rms(correction.parts["truncation"]) > TOLERABLE * size).any():
         found.append(
             "Many paths had met no wall when the run gave up on them, so the PDE may have several "
             "solutions or none; close the domain with a far wall, or add a discount."
         )
-    elif correction.late > UNSTABLE and "Stationary" in fit.model.equation.features:
+    elif correction.late > UNSTABLE and "Stationary" in equation.features:
         found.append(
             "Around this solution f grows with y about as fast as the paths end, so it may be "
             "unstable, or one of several; compare with a long, finite T."
@@ -37,6 +40,13 @@ def doubts(
             "g and the wall's value were one constant, and f was zero, wherever a path went; if "
             "they differ elsewhere, Y0 depends on a rare event, which is missed."
         )
+    if not is_plain(equation) and (wall := wall_of(equation, "Boundary")):
+        is_on = wall.distance(starts) <= 0
+        if (is_on & (correction.shift.abs() > TOLERABLE * size)).any():
+            found.append(
+                "A start point lies on the Boundary, so Y0 is the wall's value, but u seems to "
+                "jump there, as where no noise crosses it; start a little inside for its limit."
+            )
     if correction.off > MOST_ILL:
         found.append(
             "On much of its paths the fit lay where the Hamiltonian is not finite, or beyond a "

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from solvers.gauss_newton import marquardt
-from solvers.gauss_newton.collocation import BULK, OUTLIER
+from solvers.gauss_newton.collocation import BULK, KURTOSIS, OUTLIER, OVERSAMPLING
 from solvers.gauss_newton.fit import DAMPING_RANGE, PROGRESS, RESTART, STEPS_A_BATCH
 from solvers.gauss_newton.survey import NotFiniteError
 from solvers.gauss_newton.walls.ground import is_steered
@@ -25,11 +25,7 @@ from solvers.toolkit.walls import Wall, walls_of
 AT_A_WALL, AT_A_BUILT_WALL, AT_THE_END = 0.25, 0.03, 0.25  # Their points, for each one inside.
 EDGES = 2  # The weight of a miss there. It all reaches Y0, while much of R averages out.
 SHORTEST = 0.01  # Of the span: a residual on the wall itself counts as acting so long.
-KURTOSIS = 10  # Above this a few points hold most of the loss, and more like them are sought:
-OVERSAMPLING, THINNING = (
-    3,
-    0.65,
-)  # so many times as many are drawn, and small misses thinned.
+THINNING = 0.65  # Of the usual number, for the small misses of a kind that is oversampled.
 BOLD, TIMID = 1e-9, 100  # A damping with which a step solves a linear fit; its rise if that fails.
 LANDINGS, FEW_LANDINGS = 64, 12  # From a point: for the model at hand, and for a step's change.
 

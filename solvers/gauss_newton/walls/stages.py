@@ -10,7 +10,13 @@ from torch import Tensor
 from harness import Task
 from solvers.gauss_newton.collocation import GOOD_FIT
 from solvers.gauss_newton.fit import DAMPING_RANGE
-from solvers.gauss_newton.stages import CORRECTION_GAIN, HORIZONS, SAMPLING_SHARE
+from solvers.gauss_newton.stages import (
+    CORRECTION_GAIN,
+    HORIZONS,
+    LEAST_POINTS,
+    LEAST_SIZE,
+    SAMPLING_SHARE,
+)
 from solvers.gauss_newton.survey import rms
 from solvers.gauss_newton.walls.basis import Basis
 from solvers.gauss_newton.walls.correction import Correction, Corrector
@@ -33,7 +39,7 @@ class Stage(NamedTuple):
 
 # A step costs points * units⁴, so the early stages, which need the most steps, are the smallest.
 START, MIDDLE, LAST = Stage(0.3, 0.2, 0.15), Stage(0.5, 0.5, 0.35), Stage(0.75, 1.0, 0.22)
-LEAST_UNITS, LEAST_POINTS = 6, 256  # Smaller steps cost no less.
+LEAST_UNITS = 6  # Smaller steps cost no less.
 WITH_JUMPS = 0.6  # The share of the points, since each then has its landings.
 MOST_NUMBERS = 2e7  # In the gradients of one batch.
 WARM_STEPS, WARM_FIT = 3, 0.2  # An earlier network goes on if so many steps bring it below this.
@@ -46,7 +52,6 @@ NO_FIT, MOST_DEGREE = 0.5, 24  # Above this residual nothing is found, and all d
 LOST = 1e6  # Unless it is above this, from where no degree leads back.
 HIGHER_DEGREE = 0.7  # A degree has to bring the residual down to this share.
 EARLY_GAIN, EARLY_SAMPLES = 300, 8  # Below so many, this part of the samples may spare a stage.
-LEAST_SIZE = 1e-2  # Of the scale, for a Y0 that vanishes.
 FITTING = 0.9  # The share of the progress bar that comes before the correction.
 FEW_CELLS = 8  # With fewer, Euler's steps under a control may be unstable.
 HELD_STEPS = 12  # With the first control, at most. They need only find the right branch.
