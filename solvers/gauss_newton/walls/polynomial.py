@@ -103,12 +103,15 @@ class Polynomial(Model):
             rows.append((2 * v * q0 - p0, 2 * (q0 + v * q1) - p1, 2 * (2 * q1 + v * q2) - p2))
         table, slope, bend = (torch.stack(each, 1) for each in zip(*rows, strict=True))
         slope, bend = slope / self.spread, bend / self.spread**2
-        (left, left1, left2), (right, right1, right2) = (
-            [each.flatten(1).index_select(1, places) for each in (table, slope, bend)]
-            for places in (a * len(self.centre) + i, b * len(self.centre) + j)
-        )
-        halves = variances(at.sigma, at.x) / 2
-        rate = left2 * right * halves.index_select(1, i) + left * right2 * halves.index_select(1, j)
+        halves = bend * variances(at.sigma, at.x)[:, None] / 2
+
+        def sides(each: Tensor) -> list[Tensor]:
+            """Its entries for the two factors of each term."""
+            d = len(self.centre)
+            return [each.flatten(1).index_select(1, places) for places in (a * d + i, b * d + j)]
+
+        (left, right), (left1, right1), (left2, right2) = map(sides, (table, slope, halves))
+        rate = left2 * right + left * right2
         if isinstance(at.sigma, Full):
             rate = rate + left1 * right1 * (at.sigma.value @ at.sigma.value.mT)[..., i, j]
         value, rate = ((part[:, None] @ weights)[:, 0] for part in (left * right, rate))
@@ -131,6 +134,7 @@ class Polynomial(Model):
             form, d = reads_hessian(self.equation), len(self.centre)
             pulls = self._powers(at.jet.value[:, :count])[..., None] * carriers[:, None]
             sizes = (pulls.flatten(1)[:, None] @ weights.mT)[:, 0]
+            left2, right2 = sides(bend)
             entries = [(i, left2 * right), (j, left * right2)]
             if form == "full":
                 entries = [(axis * (d + 1), part) for axis, part in entries]

@@ -99,7 +99,8 @@ class Judge:
         best = found[0][0] if found else math.inf
         # With no wall to keep a wealth positive, a term that is clamped has other solutions too.
         is_wealth = bool(base.axes.any()) and not len(self.wall)
-        for _ in range(2 * (best > GOOD or is_wealth)):
+        is_poor = best > GOOD and (math.isinf(self.equation.T) or not found)
+        for _ in range(2 * (is_poor or is_wealth)):
             kinds = list(POWERS) if base.axes.any() else ["exponential"]
             shapes = [base._replace(kind=k, power=each) for k in kinds for each in POWERS[k]]
             others = [each for each in self._fitted(shapes) if each[0] < max(CLEARLY * best, EXACT)]
