@@ -390,7 +390,7 @@ def test_u_and_z_hold_on_a_grid_and_a_nearby_equation_starts_from_them():
                         lambda t, x, y, p, h: 2 * (h + 1).clamp(max=0).square(), "diagonal"
                     ),
                 ],
-                driver=lambda t, x, y, z: (3 * x).cos().square() + 0.3 * y * y,
+                driver=lambda t, x, y, z: (3 * x).cos().square(),
             ),
             "may be no solution",
         ),
