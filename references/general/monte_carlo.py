@@ -187,7 +187,7 @@ class Levels:
     def _term(self, steps: int, difference: bool) -> Term:
         d, batch = self.equation.d, self._batch(steps)
         cost = steps * (1 + difference / 2) * (self.step_cost + 4e5 / batch)
-        cost += (1 + difference / 2) * self._jumps_cost
+        cost += (1 + difference / 2) * (self._jumps_cost + bool(self._jumps) * steps * 6e5 / batch)
         dimension = min(steps * d, max(d, 64), 1024) + 1 + jumps.columns(self.equation)
         self._finest = steps
         self.overhead += 4e5 * steps + 3e4 * dimension

@@ -159,7 +159,7 @@ class System:
             low, high = self._range
             held = y.clip(low, high)
             slight = np.abs(held - y) < (high - low) / 8
-            bad = np.isnan(terms[0]).any(0)[..., None]
+            bad = np.expand_dims(np.isnan(terms[0]).any(0), -1)
             return self._terms(t, np.where(bad & slight, held, y), p, hessian, slopes)
         return terms
 

@@ -81,9 +81,10 @@ class Monotone(Ladder):
         self._schemes = [Howard(system, excess, self._spend) for excess in (1.0, 2.0)]
         self._edges = _open_edges(grid)
         self._chances = None if self.is_held else 1.0 * self._edges
-        self.history, steps = self._history(grid), FIRST_STEPS[equation.d]
+        self.history = self._history(grid)
         # A step smears a kink as it travels, and with no noise that costs more than a cell does.
-        steps *= (REFINEMENT if self.is_inviscid else TIME_REFINEMENT)[equation.d] ** level
+        refinement = REFINEMENT if self.is_inviscid else TIME_REFINEMENT
+        steps = FIRST_STEPS[equation.d] * refinement[equation.d] ** level
         u = (
             self._settle(system, steps)
             if "Stationary" in equation.features
@@ -131,10 +132,8 @@ class Monotone(Ladder):
         grid, T, last, self.last = system.grid, self.equation.T, self.last, None
         pair = np.array([(carried(*last, grid) if last else system.terminal).ravel()] * 2)
         for begin, tau in pairwise([0.0, *T * _HORIZONS]):
-            before, pair = (
-                pair,
-                self._advance(pair, begin, tau, _RESIDUAL / steps**3 * (1 + tau / T)),
-            )
+            tolerance = _RESIDUAL / steps**3 * (1 + tau / T)
+            before, pair = pair, self._advance(pair, begin, tau, tolerance)
         change, weights = 2 * np.abs(pair - before).max(0), system.weights.ravel()
         if not weights @ change <= ROUGH * weights @ np.abs(pair[0]):
             raise BlowUp(UNSETTLED)
@@ -181,11 +180,8 @@ class Monotone(Ladder):
         policy, weights, T = self._schemes[0].policy, grid.weights(), self.equation.T
         for i, end in np.ndindex(len(grid.shape), 2):
             axis = grid.axes[i]
-            if (
-                axis.walls[end].kind
-                or not axis.ends(grid.enlargement)[1][end]
-                or np.isinf(axis.walls[end].pole)
-            ):
+            wall, is_met = axis.walls[end], axis.ends(grid.enlargement)[1][end]
+            if wall.kind or not is_met or np.isinf(wall.pole):
                 continue
             a, b = (each.reshape(grid.shape) for each in (policy.a[i, i], policy.velocity[i]))
             usual_a, usual_b = ((weights * np.abs(each)).sum() for each in (a, b))
@@ -194,7 +190,7 @@ class Monotone(Ladder):
             is_noisy = (across * a.take(-end, i)).sum() > usual_a / 20
             if is_noisy or (across * outward).sum() > (usual_b + np.sqrt(usual_a / T)) / 20:
                 raise Unresolved(
-                    f"the control leads beyond x[{i}] = {axis.walls[end].at:.4g}, where the grid "
+                    f"the control leads beyond x[{i}] = {wall.at:.4g}, where the grid "
                     "ends; give that wall as a Boundary or a Reflection"
                 )
 
@@ -215,9 +211,7 @@ def _open_edges(grid: Grid) -> np.ndarray:
 def _averaged(equation: Posed, grid: Grid, start: float) -> tuple[np.ndarray, float]:
     """As `Grid.smoothed`, but flat, and with positive weights: the mean of g over each cell."""
     jumps = grid.jumps(equation.terminal)
-    count, stride = (
-        (233 if jumps else 34, 1) if equation.d == 1 else (610, 377) if jumps else (34, 21)
-    )
+    count, stride = (610, 377) if jumps else (34, 21)
     shifts = (np.outer(np.arange(count), [1, stride][: equation.d]) % count + 0.5) / count - 0.5
     cells = mesh([np.pad(np.gradient(line.x)[1:-1], 1) for line in grid.lines])
     total = sum(equation.terminal(grid.x + shift * cells) for shift in shifts)
