@@ -29,6 +29,8 @@ POOL = 8
 """Batches that are drawn and labelled at once."""
 COARSE = 4
 """Euler steps to X_n, if that is stable. Its law only says where V_n is fitted."""
+COARSE_WITH_JUMPS = 16
+"""The most under jumps. With `COARSE`, Y0 of a basket of 50 shares was 2% too low."""
 FIRST_SHARE = 0.2
 """The share of the updates that V_{N-1} has beyond the others, which start from a neighbour."""
 
@@ -114,7 +116,8 @@ class DeepSplitting(PinnedNetwork):
         equation, time = task.equation, grid.times[n]
         t = task.x0.new_full((POOL, len(task.x0), task.budget.batch, 1), time)
         stable = math.ceil(drift_steps(equation, task.budget) * time / equation.T)
-        steps = 1 if is_one_step_exact(equation) else max(COARSE, stable)
+        coarse = min(n, COARSE_WITH_JUMPS) if "Jumps" in equation.features else COARSE
+        steps = 1 if is_one_step_exact(equation) else max(coarse, stable, 1)
         while True:
             x = torch.stack([starts(task, task.budget.batch) for _ in range(POOL)])
             if n:

@@ -128,7 +128,7 @@ class Region:
         t, x, hit = self._walk(guess, math.ceil(count / GRID / (1 + scatters)), reach)
         kept = (~hit).to(x).mean(2, keepdim=True)
         alive = torch.cat([torch.ones_like(kept[:, :1]), kept[:, :-1]], 1).cumprod(1)
-        parts = t, x, self._ends(t, x), alive * ~hit, alive * hit
+        parts = t, x, x[:, -1:].expand_as(x), alive * ~hit, alive * hit
         t, x, ends, inside, exits = (part.flatten(1, 2) for part in parts)
         if scatters:
             # Beyond the range of the paths, the coefficients need not make sense.
@@ -140,14 +140,6 @@ class Region:
         stops = _drawn(task, count, exits, t, x)
         t, x, ends = _drawn(task, count, inside, t, x, ends)
         return Points(t, x, ends, stops)
-
-    def _ends(self, t: Tensor, x: Tensor) -> Tensor:
-        """X at T for each point of `_walk`. With no wall, each goes on as another path did."""
-        own = x[:, -1:].expand_as(x)
-        if not is_open(self.task.equation):
-            return own
-        rests = [rest.roll(n + 1, 1) for n, rest in enumerate((own - x).unbind(1))]
-        return if_defined(self.posed.equation, t, x + torch.stack(rests, 1), own)
 
     def _widened(self, points: Points, share: float) -> Points:
         """With a `share` of them where jumps land, and some beside the paths of a control."""
