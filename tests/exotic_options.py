@@ -60,7 +60,7 @@ def kou(e):
 class Share(Problem):
     """An option on the geometric mean of d shares at 100, which all jump by one factor.
 
-    With `other_vol`, d is 1, and the vol is that of the two which makes the option worth the most,
+    With `other_vol`, each vol is that of the two which makes the option worth the most,
     or with a `side` of -1 the least.
     """
 
@@ -107,7 +107,7 @@ class Share(Problem):
 
     def term(self, t, x, y, p, h):
         gain = (self.other_vol**2 - self.vol**2) / 2 * x * x * h
-        return self.side * (self.side * gain).clamp(min=0)
+        return self.side * (self.side * gain).clamp(min=0).sum(-1, True)
 
     def features(self):
         found = [Obstacle(lambda t, x: self.terminal(x), self.dates)]
@@ -137,7 +137,9 @@ class Share(Problem):
                 landed = scipy.signal.fftconvolve(np.pad(u, half, "edge"), kernel[::-1], "valid")
                 found += rate * (landed - u)
             if self.other_vol is not None:
-                found += self.term(0, 1, 0, 0, torch.from_numpy(bend - slope)).numpy()
+                found += self.term(
+                    0, 1, 0, 0, torch.tensor(bend / self.d - slope)[:, None]
+                ).numpy()[:, 0]
             return found
 
         def payoff(s):

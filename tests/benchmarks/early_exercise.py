@@ -2,6 +2,8 @@
 
 python -m tests.benchmarks.early_exercise suite 1 201 202 203    # times the page's efforts; seeds
 python -m tests.benchmarks.early_exercise others 0.1 201    # an effort, and a seed
+python -m tests.benchmarks.early_exercise jumps 0.05 1
+python -m tests.benchmarks.early_exercise controls 1 1
 python -m tests.benchmarks.early_exercise rivals 0.3 201
 python -m tests.benchmarks.early_exercise coverage 0.0005 1000 1100    # a range of seeds
 python -m tests.benchmarks.early_exercise quantlib 0.1 201    # needs `pip install QuantLib`
@@ -21,6 +23,7 @@ from solvers.gauss_newton import GaussNewton
 from solvers.gauss_newton.stopping import induction
 from solvers.stopping import DeepStopping, Regression
 from tests import options
+from tests.exotic_options import Courier, Investor, Outperformer, Share, butterfly, kou, spread
 from tests.solvers.support import task_for
 
 
@@ -75,6 +78,38 @@ def others(effort, seed):
     }
     for label, (problem, value) in cases.items():
         show(label, GaussNewton(), problem, effort, seed, value)
+
+
+def jumps(effort, seed):
+    merton = Share(T=0.25, vol=0.15, rate=0.1)
+    frequent = Share(rate=50.0, size=lambda e: 0.04 * e - 0.01)
+    falling = Share(rate=lambda x: 2 / (1 + (x / 90) ** 6), size=lambda e: 0.1 * e - 0.2, dates=4)
+    cases = {
+        "Merton": merton,
+        "Merton, 5 dates": replace(merton, dates=5),
+        "Kou": Share(rate=3.0, size=kou),
+        "rate 50": frequent,
+        "rate 50, 4 dates": replace(frequent, dates=4),
+        "a rate that reads x": falling,
+        "20 shares": Share(d=20, vol=0.4, rate=1.0, size=lambda e: 0.15 * e - 0.1, dates=6),
+    }
+    for label, problem in cases.items():
+        show(label, GaussNewton(), problem, effort, seed, problem.value())
+
+
+def controls(effort, seed):
+    uncertain = Share(vol=0.15, other_vol=0.25, pays=butterfly)
+    cases = {
+        "butterfly": uncertain,
+        "butterfly, 4 dates": replace(uncertain, dates=4),
+        "spread": Share(T=1.0, vol=0.1, other_vol=0.2, pays=spread),
+        "spread on 5 shares": Share(d=5, vol=0.2, other_vol=0.4, pays=spread, dates=4),
+        "outperformer": Outperformer(),
+        "investor": Investor(),
+        "courier": Courier(),
+    }
+    for label, problem in cases.items():
+        show(label, GaussNewton(), problem, effort, seed, problem.value())
 
 
 def rivals(effort, seed):
@@ -136,5 +171,7 @@ def quantlib(effort, seed):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    parts = {part.__name__: part for part in (suite, others, rivals, coverage, quantlib)}
+    parts = {
+        part.__name__: part for part in (suite, others, jumps, controls, rivals, coverage, quantlib)
+    }
     parts[sys.argv[1]](float(sys.argv[2]), *map(int, sys.argv[3:]))

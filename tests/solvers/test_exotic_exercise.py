@@ -196,7 +196,7 @@ def test_both_on_a_second_device():
 
 @pytest.mark.slow
 def test_both_are_saved(tmp_path):
-    result = harness.solve(BOTH, "gauss_newton", effort=1e-4)
+    result = harness.solve(BOTH, "gauss_newton", effort=1e-4, reference="none")
     result.save(tmp_path / "both.npz")
     again = harness.load_result(tmp_path / "both.npz", BOTH)
     assert again.gradient(0.1, [95.0]) == pytest.approx(result.gradient(0.1, [95.0]))

@@ -11,7 +11,8 @@ from solvers.gauss_newton.tiles import tiles
 
 TAKEN = ("Obstacle", "Jumps", "Hamiltonian")
 MOST_DATES = 1000  # Each gets a fit of its own.
-MOST_CONTROLLED = 10  # The d up to which the network reads every coordinate.
+MOST_CONTROLLED = 10  # The largest d under a Hamiltonian, where the network reads each coordinate,
+MOST_FULL = 5  # and under a full Hessian, which takes 4 d² values at each state.
 SHARING = 4  # Up to this many tiles of a grid share the samples of one.
 
 
@@ -21,8 +22,12 @@ def skip(equation: Equation) -> str | None:
         return f"it does not handle an Obstacle together with {' or '.join(others)}"
     if equation.coupled:
         return "it handles an Obstacle only where b and sigma do not depend on y or z"
-    if "Hamiltonian" in equation.features and equation.d > MOST_CONTROLLED:
-        return f"it handles an Obstacle with a Hamiltonian only up to d = {MOST_CONTROLLED}"
+    term = equation.features.get("Hamiltonian")
+    if term and equation.d > (MOST_FULL if term.hessian == "full" else MOST_CONTROLLED):
+        return (
+            f"it handles an Obstacle with a Hamiltonian only up to d = {MOST_CONTROLLED}, and "
+            f"with a full Hessian up to d = {MOST_FULL}"
+        )
     if len(equation.features["Obstacle"].dates or ()) > MOST_DATES:
         return f"it takes up to {MOST_DATES:,} dates; give dates=None, for exercise at any time"
     return None

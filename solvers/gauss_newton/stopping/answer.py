@@ -87,7 +87,8 @@ def answer_of(chain: Chain, x0: Tensor, found: Sequence[Evaluation]) -> tuple[An
         time_step = time_step + (values[2] + last * ratio / (1 - ratio) - y0).abs()
     remainder = joined([each.remainder for each in found], weights.abs())
     # What a control loses by lagging a step is extrapolated away, and what a poor fit loses is not.
-    remainder = remainder + joined([each.shortfall for each in found]).abs()
+    shortfalls = [each.shortfall for each in found]
+    remainder = remainder + joined(shortfalls).abs().maximum(joined(shortfalls, lesser))
     errors = torch.stack([sampling, (1 - SHARE_OF_GAP) * gaps.amax(0), time_step, remainder], 1)
 
     lower = finest.lower.value - finest.lower.margin - ROUNDING * y0.abs()

@@ -19,6 +19,7 @@ from solvers.toolkit.sigma import variances
 
 STENCIL = 2.0  # In standard deviations of a step: a difference so wide sees a kink as a step does.
 FARTHER = 1 / 6  # The share in h of one twice as wide, for kinks that the tails of a step reach.
+AT_ONCE = 2**13  # Values, so that they stay in the cache.
 LEASH = 3.0  # Times reach (dt / T)^(1/4): the most that a control may add to the move in a step.
 
 
@@ -96,7 +97,8 @@ def jet_of(chain: Chain, value: Callable[[Tensor], Tensor], s: Tensor, dt: Tenso
     )
     moves = torch.cat([axes, (axes[i] + axes[j]) / 2, (axes[i] - axes[j]) / 2])
     moves = torch.cat([0 * axes[:1], moves, -moves, 2 * moves, -2 * moves])
-    values = value((s[:, None] + width[:, None] * moves).flatten(0, 1)).view(n, -1)
+    blocks = zip(*(each[:, None].split(AT_ONCE // len(moves)) for each in (s, width)), strict=True)
+    values = torch.cat([value((s + w * moves).flatten(0, 1)) for s, w in blocks]).view(n, -1)
     y, rises = values[:, :1], (values[:, 1:] - values[:, :1]).view(n, 2, 2, -1)
 
     def gap(k: float) -> Tensor:

@@ -66,6 +66,7 @@ def evaluate(
     values: Sequence[Value], starts: Tensor, shares: Shares, aim: float, generator: torch.Generator
 ) -> Evaluation:
     """From the states `starts`, (P, d). It ends early at the relative margin `aim`."""
+    chain = values[0].inputs.chain
     rounds, each = [], max(shares.least_paths, -(-shares.paths // ROUNDS))
     for _ in range(max(1, round(shares.paths / each))):
         rounds.append(_paths(values, starts, each, shares.successors, generator))
@@ -76,8 +77,10 @@ def evaluate(
     z, shifts = _first_step(values[0], starts, shares, generator)
     later = (paths.later - paths.later.mean(0))[..., None] * paths.normal
     # A control's noise is not that by which Z is defined.
-    parts = shifts, later / math.sqrt(values[0].time) * (values[0].inputs.chain.reach is None)
-    moving = torch.arange(z.shape[1], device=z.device) < values[0].inputs.chain.equation.noises
+    parts = shifts, later / math.sqrt(values[0].time) * (chain.reach is None)
+    # Z is 0 for a Brownian motion that moves nothing. No column of sigma cancels in this sum.
+    sigma = chain.motion(torch.zeros_like(starts[:, :1]), starts)[1]
+    moving = sigma.z(torch.ones_like(starts).cumsum(1).sin()[:, None])[:, 0] != 0
     return Evaluation(
         lower=lower,
         upper=Mean.of(paths.upper),
