@@ -58,7 +58,7 @@ def directions_of(
     weights = normal_like(s[:, :1].expand(-1, 2 * len(times) + 1), generator)
 
     def paid(s: Tensor) -> Tensor:
-        terms, factor = [], 1.0
+        terms, factor = [], torch.ones_like(s[:, :1])
         again = torch.Generator(s.device).manual_seed(generator.initial_seed() + 1)
         for time, state in zip(times, chain.walk(times, s, normals, again), strict=True):
             t, x = torch.full_like(s[:, :1], time), chain.outer(state)
