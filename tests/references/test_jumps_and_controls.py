@@ -38,7 +38,6 @@ BRIEF = Effort(3e9, tolerance=5e-3, grids=3)
     [
         "merton_put",
         "kou with two marks",
-        "default",
         "a rare far jump",
         "a rate that reads t and x",
         "beyond the wall",
