@@ -44,7 +44,7 @@ class Approach:
     steps: int  # That accurate paths need over [0, T]; 0 if nothing calls for them.
     landmarks: list[Landmark]
     layers: "Change | None"  # Those that no affordable step resolves.
-    haste: float = 1.0  # The factor on the rate of jumps, for the points of the fit.
+    wide_jumps: Jumps | None = None  # Those on the paths of the fit.
 
     @property
     def jumps(self) -> Jumps | None:
@@ -59,8 +59,8 @@ class Approach:
     def walk(self, cells: int, generator: torch.Generator) -> Walk:
         """For the points of the fit."""
         if not self.is_fine:
-            return Walk(self.edges[-1], cells, generator, jumps=self.jumps, haste=self.haste)
-        return replace(self.fine_walk(cells, generator, None, 2), haste=self.haste)
+            return Walk(self.edges[-1], cells, generator, jumps=self.wide_jumps)
+        return replace(self.fine_walk(cells, generator, None, 2), jumps=self.wide_jumps)
 
     def fine_walk(
         self, cells: int, generator: torch.Generator, mover: Motion | None, steps: int | None = None
@@ -145,8 +145,8 @@ def approach_to(equation: Equation, origins: Tensor, cells: int, links: bool = T
         origins = with_room(inner, origins, variables.inner(start.new_tensor(survey.x)))
     origins = origins[origins.isfinite().all(1) | ~origins.isfinite().all(1).any()]
     steps = math.ceil(min(most, max(needs)))
-    haste = jumps.haste(inner, t, x)
-    return Approach(survey, variables, origins, scheme, edges, steps, landmarks, layers, haste)
+    wide = jumps.exaggerated(inner, t, x)
+    return Approach(survey, variables, origins, scheme, edges, steps, landmarks, layers, wide)
 
 
 def _waypoints(equation: Equation, survey: "Survey", origins: Tensor) -> Tensor:

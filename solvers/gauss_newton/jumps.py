@@ -1,5 +1,6 @@
 """The integral of the jumps in the residual, as a quadrature at each point. Formula (22)."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -13,6 +14,7 @@ NODES, MANY_MARKS = {1: 16, 2: 55}, 32  # Of the rule, by the number of marks.
 FINER = 16  # Times as many give the mean jump, where `land` is not smooth or has many marks:
 NOISY = 1e-4  # where the rule misses it by this share of a jump.
 JUMPING = 0.3  # The fewest jumps on a path of the fit, on average, however rare they are.
+WIDENING, FARTHEST = 0.7, 4.0  # Their marks are so much wider, up to this size.
 
 
 def nodes(equation: Equation) -> int:
@@ -64,12 +66,22 @@ def with_landings(
     return replace(at, landed=landed, rates=rates, landed_g=g, missed=missed)
 
 
-def haste(equation: Equation, t: Tensor, x: Tensor) -> float:
-    """The factor on the rate for the paths of the fit, from some points of true paths."""
+def exaggerated(equation: Equation, t: Tensor, x: Tensor) -> Jumps | None:
+    """The jumps on the paths of the fit, from some points of true paths.
+
+    The residual reads u wherever a jump may land. So the fit must reach the rare landings, which
+    too few paths of the correction do.
+    """
     if not (jumps := equation.features.get("Jumps")):
-        return 1.0
+        return None
     usual = float(jumps.rate(t, x).nanmean()) * equation.T
-    return max(1.0, JUMPING / usual) if usual > 0 else 1.0
+    haste = max(1.0, JUMPING / usual) if usual > 0 else 1.0
+    wider = 1 + WIDENING / math.sqrt(jumps.marks * max(1.0, usual))
+
+    def land(t: Tensor, x: Tensor, e: Tensor) -> Tensor:
+        return jumps.land(t, x, (wider * e).clamp(-FARTHEST, FARTHEST))
+
+    return replace(jumps, rate=lambda t, x: haste * jumps.rate(t, x), land=land)
 
 
 def uncrossed(equation: Equation, floors: Floors, x: Tensor) -> Floors:

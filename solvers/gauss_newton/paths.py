@@ -66,7 +66,6 @@ class Walk:
     generator: torch.Generator
     tilt: float = 0.0  # W gets a random drift, which adds this multiple of T to its variance at T.
     jumps: Jumps | None = None
-    haste: float = 1.0  # A factor on their rate.
 
     def refined(self, factor: int) -> "Walk":
         """With so many times the cells."""
@@ -108,7 +107,7 @@ class Walk:
         if not self.jumps:
             return x
         seed = int(torch.randint(2**62, (), generator=self.generator, device=x.device))
-        return self.jumps.after(t, x, self.haste * dt, torch.Generator(x.device).manual_seed(seed))
+        return self.jumps.after(t, x, dt, torch.Generator(x.device).manual_seed(seed))
 
     def step(self, node: Node, motion: Motion, t: Tensor, mu: Tensor) -> Node:
         """One step to the times `t`, where W has the drift `mu`.
