@@ -325,6 +325,15 @@ def test_a_linear_hamiltonian_gives_the_plain_answer_on_a_grid():
     assert not found.warnings
 
 
+@pytest.mark.slow
+def test_a_homogeneous_hamiltonian_is_no_source():
+    """Or a constant, which solves the equation where no path escapes, would pass unremarked."""
+    term = Hamiltonian(lambda t, x, y, p, h: -0.1 * p * p / h, "diagonal")
+    with torch.no_grad():
+        seen = ground(task_for(problem([0.5], INF, [Boundary(Box(0, 1), one), term])), 4, INF)
+    assert seen.is_flat
+
+
 def test_a_hamiltonian_that_is_nowhere_elliptic_gets_no_answer():
     features = [Boundary(Box(-1, 1), zero), Hamiltonian(lambda t, x, y, p, h: -h, "diagonal")]
     found = answer(problem([0.2], INF, features, driver=one))

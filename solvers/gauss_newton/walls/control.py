@@ -1,7 +1,7 @@
 """A Hamiltonian as its tangent plane, which is the linear equation of one control."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -112,11 +112,13 @@ class Control(NamedTuple):
         slopes = term.slopes(t, x, y, p, h)
         is_off |= ~is_elliptic(equation, t, x, y, slopes)
         if slopes.by_h is not None and self.signs[1].any():
-            most = WILD * diagonal_of(self.held(t, x, y).slopes.by_h)
+            usual = self.held(t, x, y).slopes.by_h
+            assert usual is not None
+            most = WILD * diagonal_of(usual)
             is_off |= ((diagonal_of(slopes.by_h) > most) & (self.signs[1] != 0)).any(1, True)
         if (rows := is_off[:, 0]).any():
             other = self.held(t[rows], x[rows], y[rows])
-            both = zip((p, h, *slopes), (other.p, other.h, *other.slopes), strict=True)
-            p, h, *parts = (a if a is None else a.index_put((rows,), b) for a, b in both)
-            slopes = slopes._make(parts)
+            both: Any = zip((p, h, *slopes), (other.p, other.h, *other.slopes), strict=True)
+            mixed: Any = [a if a is None else a.index_put((rows,), b) for a, b in both]
+            p, h, slopes = mixed[0], mixed[1], slopes._make(mixed[2:])
         return Tangent(p, h, slopes, is_off, self.positive)

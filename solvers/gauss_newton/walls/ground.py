@@ -70,7 +70,8 @@ def ground(task: Task, cells: int, limit: float) -> Ground:
     y, z, tangent = guess(t, x)
     f = equation.driver(t, x, y, 0 * z)
     if tangent:  # The running cost of the first control.
-        f = f + tangent.slopes.value - tangent.linear(tangent.p, tangent.h)
+        cost = tangent.slopes.value - tangent.linear(tangent.p, tangent.h)
+        f = f + cost * ~(cost.abs() <= CURVED * tangent.slopes.value.abs())  # Or it is rounding.
     if (kept := (f + y).isfinite().all(1)).sum() < len(x) / 2:
         raise NotFiniteError("The equation is not finite on most paths from the start point.")
     t, x, y, f = t[kept], x[kept], y[kept], f[kept]

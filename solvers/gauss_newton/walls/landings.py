@@ -44,7 +44,9 @@ class Rule(NamedTuple):
 
         def moves(count: int) -> tuple[Tensor, Tensor, Tensor]:
             e, weights = jumps.rule(x[:1], count, generator)
-            total = sum(finite(jumps.landed(0 * one[:, :1], one, e) - one) for one in x.split(1))
+            total = 0 * x[:1, None]
+            for one in x.split(1):
+                total = total + finite(jumps.landed(0 * one[:, :1], one, e) - one)
             return total[0], e[0], weights[0, :, 0]
 
         few, _, weights = moves(TRIED)

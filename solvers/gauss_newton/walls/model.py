@@ -30,7 +30,7 @@ class Linearised(NamedTuple):
     by_y: Tensor  # ∂R/∂y, (N, m, m)
     by_z: Tensor  # ∂R/∂z, (N, m, m, d)
     tangent: Tangent | None
-    controlled: Tensor | None  # The size of what its control adds to R, (N, 1).
+    controlled: Tensor | float  # The size of what its control adds to R, (N, 1).
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Model:
         basis, (own, mixed) = self.basis, self.factors(at)
         value, rate, gradient = (part[:, basis.count :] for part in at.jet[:3])
         value, rate, hessian = value[..., None], rate[..., None], at.jet.hessian
-        if hessian is not None:
+        if hessian is not None and own.hessian is not None:
             hessian = basis.scale * (own.hessian + own.value.mT @ hessian[:, basis.count :])
         return Jet(
             basis.offset + basis.scale * (value * own.value).sum(1),
@@ -148,7 +148,7 @@ class Model:
                 slopes = [finite(jacobian(residual, move)) for move in moves]
             found.append((u.value, residual.detach(), drift.detach(), *slopes))
         y, residual, drift, by_y, by_z = map(torch.cat, zip(*found, strict=True))
-        controlled = finite(tangent.linear(u.gradient[:, 0], u.hessian)).abs() if tangent else None
+        controlled = finite(tangent.linear(u.gradient[:, 0], u.hessian)).abs() if tangent else 0.0
         return Linearised(y, residual, drift, by_y, by_z, tangent, controlled)
 
 

@@ -78,9 +78,9 @@ def is_met(model: Model, wall: Wall, inside: Cloud, on: Cloud, miss: Tensor) -> 
     It does where the noise or the drift carries X out: under the model's control, or under that of
     a thin layer which would close the miss. Elsewhere u has a limit of its own.
     """
-    inside = Cloud(inside.t[:KEPT], inside.x[:KEPT])
-    noise, speed = (part.abs().mean() for part in across(wall, *inside, *model.local(*inside)))
-    depth, inward, t = wall.distance(inside.x).mean(), wall.normal(on.x), on.t
+    t, x = inside.t[:KEPT], inside.x[:KEPT]
+    noise, speed = (part.abs().mean() for part in across(wall, t, x, *model.local(t, x)))
+    depth, inward, t = wall.distance(x).mean(), wall.normal(on.x), on.t
     x = on.x + BESIDE * depth * inward
     y, gradient, tangent = model.local(t, x)
     tangents = [tangent]

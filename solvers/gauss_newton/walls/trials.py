@@ -27,7 +27,7 @@ SAMPLE, POINTS = 256, 32  # Those that show the domain, and those at which a tri
 FAR = 20  # A domain is bounded if it ends within so many times the start's surroundings.
 SIZES = 3.0 ** np.arange(-19, 20)  # With either sign.
 POWERS = {"power": (-2.0, -0.5, 0.25, 0.5, 1.5), "logarithm": (0.0,), "exponential": (-0.5, 0.5)}
-REFINED = 3  # So many of the best have their power fitted too,
+REFINED = 2  # So many of the best, and the best of each kind, have their power fitted too,
 STEPS = {1: 5, 2: 25}  # in so many steps, by the number of unknowns.
 PROPER = 0.9  # The share of the points at which a trial must be so.
 GOOD = 0.05  # With a loss above this those shapes are tried. They grow fast or have an edge,
@@ -70,7 +70,7 @@ class Judge:
     equation: Equation
     t: Tensor
     x: Tensor
-    g: Jet
+    g: Any  # Its `Jet`.
     wall: Tensor  # Points of the Boundary, if any,
     gaps: Tensor  # and its value there, less g, (W,).
 
@@ -162,11 +162,10 @@ class Judge:
             with suppress(torch.linalg.LinAlgError):
                 loss, place = self._misses(shape, sizes)[2].min(0)
                 found.append((float(loss), shape._replace(size=float(sizes[place]))))
-        found = sorted((each for each in found if each[0] < math.inf), key=lambda each: each[0])
-        for count, with_power in ((len(found), False), (REFINED, True)):
-            found = [self._refined(trial, with_power) for _, trial in found[:count]]
-            found = sorted((each for each in found if each[0] < math.inf), key=lambda each: each[0])
-        return found
+        found = _ranked([self._refined(trial, False) for _, trial in _ranked(found)])
+        kinds = [trial.kind for _, trial in found]
+        best = [one for k, (_, one) in enumerate(found) if k < REFINED or one.kind not in kinds[:k]]
+        return _ranked([self._refined(trial, True) for trial in best])
 
     def _refined(self, trial: Trial, with_power: bool) -> tuple[float, Trial]:
         def judged(numbers: Any) -> tuple[Trial, Tensor, float]:
@@ -207,13 +206,14 @@ class Judge:
             return part.reshape(count, -1)
 
         t, x, own = self.t.repeat(count, 1), self.x.repeat(count, 1), list(map(each, shape))
-        y, rate, p, h = (
+        whole: list[Any] = [
             v if v is None else v + g.flatten(1).repeat(count, 1)
             for v, g in zip(own, self.g, strict=True)
-        )
+        ]
+        y, rate, p, h = whole
         y, term = (rows(y) + level).view(-1, 1), equation.features["Hamiltonian"]
-        p, h = finite(p), h if h is None else finite(h)
         h = h.view(-1, equation.d, equation.d) if term.hessian == "full" else h
+        p, h = finite(p), h if h is None else finite(h)
         tangent = Tangent(p, h, slopes := term.slopes(t, x, y, p, h), y < 0, trial.axes)
         drift, _, steering, by_y, _ = motion(equation, t, x, y, p[:, None], tangent)
         f = equation.driver(t, x, y, equation.diffusion(t, x, y).z(p[:, None]))
@@ -247,6 +247,10 @@ class Judge:
         loss = loss + MODERATE * sizes.abs().log().abs()
         is_usable = (is_proper.double().mean(1) >= PROPER) & (spread[:, 0] > 0) & loss.isfinite()
         return misses, (level + more)[:, 0], loss.where(is_usable, math.inf)
+
+
+def _ranked(found: list[tuple[float, Trial]]) -> list[tuple[float, Trial]]:
+    return sorted((each for each in found if each[0] < math.inf), key=lambda each: each[0])
 
 
 def _jet(function: Given, t: Tensor, x: Tensor) -> Jet:
