@@ -58,7 +58,9 @@ def _scouted(equation: Equation, origins: Tensor, is_quiet: Tensor) -> Tensor:
     p, rest = (finite(usual).where(~is_quiet, each * unit) for each in (draws[:, :-2], 0.0))
     t, z, value = 0 * y, y.new_zeros(*y.shape, equation.d), 0 * y
     # A convex H is a maximum over the controls, and a concave one a minimum.
-    bend = sum(term.at(t, x, y, each, h) - term.at(t, x, y, rest, h) for each in (p, 2 * rest - p))
+    bend = (
+        term.at(t, x, y, p, h) + term.at(t, x, y, 2 * rest - p, h) - 2 * term.at(t, x, y, rest, h)
+    )
     for step in range(SCOUT_STEPS):
         t = t * 0 + T * (step + 0.5) / SCOUT_STEPS
         held = p.where(t < 2 * T * stop, rest)
@@ -110,7 +112,8 @@ def second_order(
         noise = (noise + noise.mT) / math.sqrt(2) if usual.ndim == 2 else noise
         dh = usual * noise * share.view(-1, *[1] * usual.ndim)
     up, middle, down = (
-        term.at(t, x, y, p + side * dp, None if h is None else h + side * dh) for side in (1, 0, -1)
+        term.at(t, x, y, p + side * dp, None if dh is None else h + side * dh)
+        for side in (1, 0, -1)
     )
     return finite((up + down) / 2 - middle).abs()
 

@@ -293,7 +293,7 @@ class Model:
                 inner = inner + self.windows.curvature(term.factors)
             mixed, is_full = inner @ gradients, kind == "full"
             total = gradients.mT @ mixed if is_full else (gradients * mixed).sum(1)
-            whole = [
+            whole: list[tuple[Tensor | float, Tensor]] = [
                 (by_space[..., k], with_jacobian(each.gradient, at.x)[1].detach())
                 for k, each in enumerate(self.landmarks, first_landmark)
             ]
@@ -339,7 +339,7 @@ class Model:
         if affine:
             u_t, gradient = u_t + affine[0], gradient + affine[1]
         jumps: Tensor | float = 0.0
-        if at.landed is not None:
+        if at.landed is not None and at.rates is not None:
             changes = self._forward(at.t, at.landed, at.landed_g).y - y[:, None]
             jumps = (at.rates * changes).sum(1)
             jumps = jumps if at.missed is None else jumps + along(gradient, at.missed)

@@ -98,7 +98,8 @@ def test_a_table_that_ends_far_from_the_paths_is_no_obstacle():
 def ends(problem, count=20_000):
     found, generator = approach(problem), torch.Generator().manual_seed(0)
     own = own_motion(found.variables.equation)
-    *_, end = found.fine_walk(4, generator, own).nodes(own, start_of(problem).expand(count, -1))
+    start = found.variables.inner(start_of(problem))
+    *_, end = found.fine_walk(4, generator, own).nodes(own, start.expand(count, -1))
     return end.x
 
 
@@ -116,7 +117,8 @@ def test_paths_of_a_square_root_noise_stay_above_zero_and_keep_their_mean():
 
 def test_paths_meet_a_pulse():
     variance = 0.25**2 + (1.5**2 - 0.25**2) / 365
-    assert ends(ordinary.Earnings()).log().var(0).mean() == pytest.approx(variance, rel=0.02)
+    # g reads a product of the prices, so the paths are those of their logarithms.
+    assert ends(ordinary.Earnings()).var(0).mean() == pytest.approx(variance, rel=0.02)
 
 
 def test_exponentials_of_a_stiff_matrix():
