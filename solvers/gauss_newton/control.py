@@ -99,7 +99,7 @@ def second_order(
     as large as h where the control has no noise, and the residual says nothing about h.
     """
     t, x, y, p, h = at
-    dp, dh = p_error * torch.empty_like(p).normal_(generator=generator), None
+    dp, dh = p_error * torch.empty_like(p).normal_(generator=generator), 0 * residual
     if h is not None:
         usual = finite(h).abs().mean(0)
         by_h = term.slopes(*at).by_h
@@ -112,7 +112,7 @@ def second_order(
         noise = (noise + noise.mT) / math.sqrt(2) if usual.ndim == 2 else noise
         dh = usual * noise * share.view(-1, *[1] * usual.ndim)
     up, middle, down = (
-        term.at(t, x, y, p + side * dp, None if dh is None else h + side * dh)
+        term.at(t, x, y, p + side * dp, None if h is None else h + side * dh)
         for side in (1, 0, -1)
     )
     return finite((up + down) / 2 - middle).abs()
