@@ -97,7 +97,8 @@ def classes() -> str:
     """Who solves each class, and how well the two first on its board do."""
 
     def median(board: Board, solver: str) -> str:
-        errors = sorted(lowest(board.row(problem).get(solver)) for problem in board.problems)
+        cells = (board.row(problem).get(solver) for problem in board.problems)
+        errors = sorted(lowest(cell) for cell in cells if cell and not cell.ladder.skipped)
         whole = len(board.suite.problems)
         part = f" on {len(errors)} of {whole} problems" * (len(errors) < whole)
         return f"`{solver}`, {errors[len(errors) // 2][1]}{part}"

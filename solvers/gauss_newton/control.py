@@ -112,8 +112,7 @@ def second_order(
         noise = (noise + noise.mT) / math.sqrt(2) if usual.ndim == 2 else noise
         dh = usual * noise * share.view(-1, *[1] * usual.ndim)
     up, middle, down = (
-        term.at(t, x, y, p + side * dp, None if h is None else h + side * dh)
-        for side in (1, 0, -1)
+        term.at(t, x, y, p + side * dp, None if h is None else h + side * dh) for side in (1, 0, -1)
     )
     return finite((up + down) / 2 - middle).abs()
 
