@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from harness import Budget, Diffusion, Equation, Hamiltonian, Solution, Task
 from solvers.toolkit.calculus import along, finite, hessian, with_jacobian
-from solvers.toolkit.control import guessed, hessian_read, if_defined, spread_of
+from solvers.toolkit.control import guessed, if_defined, reads_hessian, spread_of
 from solvers.toolkit.damping import SHOOTING_FAILS
 from solvers.toolkit.layout import accumulate, join, mean_square
 from solvers.toolkit.model import Model
@@ -175,7 +175,7 @@ class Deep2BSDEModel(Model):
         if not equation.driftless:
             rate = rate + (p * equation.drift(t, x, y, z)).sum(-1, keepdim=True)
         if hamiltonian := equation.features.get("Hamiltonian"):
-            is_full = hessian_read(equation) == "full"
+            is_full = reads_hessian(equation) == "full"
             h = (gamma + gamma.mT) / 2 if is_full else gamma.diagonal(0, -2, -1)
             rate = rate + hamiltonian.at(t, x, y, p, h)
         return y + change - rate * self.paths.dt

@@ -29,7 +29,7 @@ from solvers.single.terms import Batch, Term, loss_of
 from solvers.single.training import PinnedNetwork, train
 from solvers.toolkit import games
 from solvers.toolkit.calculus import AXES, along
-from solvers.toolkit.control import hessian_read, needs_slopes
+from solvers.toolkit.control import needs_slopes, reads_hessian
 from solvers.toolkit.sampling import fractions
 from solvers.toolkit.sigma import sigma_and_z, trace
 from solvers.toolkit.stacked import CHUNK_ACTIVATIONS, short
@@ -72,7 +72,7 @@ class PINN(PinnedNetwork):
 
     def skip(self, equation: Equation) -> str | None:
         is_exit = {"Hamiltonian", "Boundary", "Stationary"} <= equation.features.keys()
-        if is_exit and not hessian_read(equation):
+        if is_exit and not reads_hessian(equation):
             return (
                 "a stationary control of a state with no noise has many solutions within a "
                 "Boundary, and the residual does not tell the viscosity solution from the others"
@@ -128,7 +128,7 @@ class PINN(PinnedNetwork):
         self, network: Network, t: Tensor, x: Tensor, probes: Tensor, *landed: Tensor
     ) -> Tensor:
         """u_t + D_x u b + tr(sigma sigma' D²u) / 2 + f, with any Hamiltonian and any jumps."""
-        equation, read = network.equation, hessian_read(network.equation)
+        equation, read = network.equation, reads_hessian(network.equation)
         u, u_t, gradient, curvature, hessian = network.derivatives(t, x)
         sigma, z = sigma_and_z(equation, t, x, u, gradient)
         h = hessian(read == "full") if read else None
@@ -153,7 +153,7 @@ class PINN(PinnedNetwork):
 
     def tangents(self, equation: Equation, budget: Budget) -> int:
         """The numbers in the derivatives of one layer by x, if a Hessian is read."""
-        return budget.batch * equation.d * budget.width if hessian_read(equation) else 0
+        return budget.batch * equation.d * budget.width if reads_hessian(equation) else 0
 
     def chunk(self, equation: Equation, budget: Budget) -> int:
         most = max(1, CHUNK_ACTIVATIONS // max(1, self.tangents(equation, budget)))
@@ -162,11 +162,11 @@ class PINN(PinnedNetwork):
     def footprint(self, equation: Equation, budget: Budget) -> int:
         # The Hessian of g comes by some rows at a time. A full one is read on a pool of points.
         rows = {None: 0, "diagonal": 8 * AXES, "full": 2 * POOL * equation.d}
-        hessians = budget.batch * equation.d * rows[hessian_read(equation)]
+        hessians = budget.batch * equation.d * rows[reads_hessian(equation)]
         layers = 6 * self.hidden().depth * self.tangents(equation, budget)
         return super().footprint(equation, budget) + hessians + layers
 
     def work(self, equation: Equation, budget: Budget) -> float:
-        columns = budget.width + 100 + equation.d * (hessian_read(equation) == "full")
+        columns = budget.width + 100 + equation.d * (reads_hessian(equation) == "full")
         hessian = self.passes * columns * self.tangents(equation, budget) * budget.updates
         return super().work(equation, budget) + hessian

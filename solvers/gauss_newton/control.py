@@ -18,9 +18,9 @@ ROUNDING = 1e-6  # Of the largest variance: a negative one beyond this is no rou
 MOST_ILL = 0.05  # The share of the points at which the fit may have a negative variance.
 
 
-def reads_hessian(equation: Equation) -> str | None:
-    """The `hessian` of its Hamiltonian, if it has one."""
-    return getattr(equation.features.get("Hamiltonian"), "hessian", None)
+def diagonal_of(h: Tensor) -> Tensor:
+    """Of a Hessian in either form, (N, d)."""
+    return h if h.ndim == 2 else h.diagonal(0, 1, 2)
 
 
 def with_room(equation: Equation, origins: Tensor, paths: Tensor) -> Tensor:

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from solvers.gauss_newton import jumps, remainder
-from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.integrals import Integrator
 from solvers.gauss_newton.paths import Coefficients, own_motion
 from solvers.gauss_newton.scheme import FineWalk
 from solvers.gauss_newton.survey import rms
 from solvers.gauss_newton.terminal import block
+from solvers.toolkit.control import reads_hessian
 
 LEAST_PATHS, LEAST_IN_ALL = 8, 64  # From each start point, and from all: a variance needs some.
 MOST_LIKELIHOOD = 2  # R is largest in the tails, so paths are tilted there, up to this ratio.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from harness import Equation
-from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.terminal import variances
+from solvers.toolkit.control import reads_hessian
 
 MOST_AXES = 200  # Each axis is searched by itself, at a cost of d² in all.
 ROUNDS, APPROACH = 8, 0.75  # Each round goes this share of the way to the zero that it foresees.

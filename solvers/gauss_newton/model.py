@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from harness import Diffusion, Equation, Full
-from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.landmarks import Landmark
 from solvers.gauss_newton.terminal import Points, trace_of, variances, with_hessian
 from solvers.gauss_newton.windows import Windows
 from solvers.toolkit.calculus import along, damping, finite, jacobian, with_jacobian
+from solvers.toolkit.control import reads_hessian
 from solvers.toolkit.sigma import sigma_and_z
 
 Weights = dict[str, Tensor]

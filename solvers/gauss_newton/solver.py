@@ -28,13 +28,13 @@ from harness import (
 )
 from solvers.gauss_newton import games, jumps, stopping, walls
 from solvers.gauss_newton.collocation import Collocation
-from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.correction import COST_OF_LANDING, Corrector
 from solvers.gauss_newton.model import Model
 from solvers.gauss_newton.potential import potential_of
 from solvers.gauss_newton.stages import LOOSEST, Stages
 from solvers.gauss_newton.survey import INPUTS, PILOT_NUMBERS, SQUARES, rms
 from solvers.gauss_newton.tiles import Surface, tiles
+from solvers.toolkit.control import is_plain, reads_hessian
 from solvers.toolkit.sigma import has_a_matrix_at_each_point
 
 SHARING = 4  # Up to this many tiles share the samples of one.
@@ -105,7 +105,7 @@ class GaussNewton(Solver):
         part = _part_for(equation)
         if part in (stopping, walls) and "ImplicitNoise" in equation.features:
             return "it takes a sigma that reads z only with no obstacle and no wall"
-        if {"Jumps", "Hamiltonian"} & set(equation.features) and (
+        if not is_plain(equation) and (
             others := {"MeanField", "ImplicitNoise"} & set(equation.features)
         ):
             return f"it does not handle {min(others)} together with Jumps or a Hamiltonian"

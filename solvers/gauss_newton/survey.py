@@ -10,7 +10,6 @@ from torch import Tensor
 from harness import Equation
 from solvers.gauss_newton import jumps
 from solvers.gauss_newton.approach import Approach
-from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.local import LocalSum
 from solvers.gauss_newton.maxima import maxima_of
 from solvers.gauss_newton.model import Model, Scales, Weights, reads_z
@@ -19,6 +18,7 @@ from solvers.gauss_newton.structure import Structure
 from solvers.gauss_newton.terminal import Points, with_hessian
 from solvers.gauss_newton.windows import windows_on
 from solvers.toolkit.calculus import along, damping, finite, jacobian, with_jacobian
+from solvers.toolkit.control import reads_hessian
 from solvers.toolkit.sigma import sigma_and_z
 from solvers.toolkit.smoothness import is_smooth
 

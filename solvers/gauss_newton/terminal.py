@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from harness import Diffusion, Equation, Full
-from solvers.gauss_newton.control import reads_hessian
 from solvers.toolkit.calculus import derivative, finite
+from solvers.toolkit.control import reads_hessian
 from solvers.toolkit.sigma import variances as of_coordinates
 
 

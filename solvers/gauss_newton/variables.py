@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from harness import Equation
-from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.floors import PROPORTIONAL, Floors
 from solvers.gauss_newton.substitutions import Growth, Link, Logarithms, Numeraire, Substitution
 from solvers.gauss_newton.terminal import variances
 from solvers.toolkit.calculus import along, exponentials, finite, second_derivative, with_jacobian
+from solvers.toolkit.control import is_plain, reads_hessian
 
 if TYPE_CHECKING:
     from harness.contracts.survey import Survey
@@ -101,15 +101,14 @@ def variables_for(
     t, x = sample_of(survey, variables, start)
     # The integral of the jumps is linear in u, and would not be under a link or a numeraire.
     links = links and "Jumps" not in equation.features
-    is_plain = not {"Jumps", "Hamiltonian"} & set(equation.features)
     if links and reads_hessian(equation):
         variables = variables.then(_utility(variables, survey, start))
-    elif links and is_plain and equation.m == 1 and survey.growth * equation.T > FAST[1]:
+    elif links and is_plain(equation) and equation.m == 1 and survey.growth * equation.T > FAST[1]:
         variables = variables.then(_link(variables.equation, survey, t, x))
     if not (variables.link or equation.coupled):
         if max(survey.growth, survey.decay) * equation.T > FAST[0]:
             variables = variables.then(_growth(variables.equation, survey, t, x))
-        if is_plain:
+        if is_plain(equation):
             ends = variables.inner(start.new_tensor(survey.x[-1]))
             variables = variables.then(_numeraire(variables, survey, start, ends))
     return variables, floors

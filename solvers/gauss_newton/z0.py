@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from harness import Full
-from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.correction import Correction
 from solvers.gauss_newton.fit import Fit
 from solvers.gauss_newton.variables import Variables
 from solvers.toolkit.calculus import finite
+from solvers.toolkit.control import reads_hessian
 
 BIAS = 0.3  # Of the correction, which is a mean over the first part of the time and not at 0.
 DOUBT = 1.5  # Standard deviations of the squared noise, within which a signal may hide.

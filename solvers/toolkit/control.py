@@ -19,15 +19,20 @@ AT_REST = 0.25
 """The spread of a coordinate that the first guess does not move, as a share of its size."""
 
 
-def hessian_read(equation: Equation) -> str | None:
+def reads_hessian(equation: Equation) -> str | None:
     """What its `Hamiltonian` reads of the Hessian: "full", "diagonal", or None."""
     return getattr(equation.features.get("Hamiltonian"), "hessian", None)
+
+
+def is_plain(equation: Equation) -> bool:
+    """Whether it has neither jumps nor a Hamiltonian, so that sigma is all its noise."""
+    return not {"Jumps", "Hamiltonian"} & set(equation.features)
 
 
 def term_at(equation: Equation, t: Tensor, x: Tensor, y: Tensor, p: float, h: float) -> Tensor:
     """H where every slope of u is p, and its Hessian is h times the identity."""
     diagonal = x.new_full(x.shape[-1:], h)
-    hessian = diagonal.diag_embed() if hessian_read(equation) == "full" else diagonal
+    hessian = diagonal.diag_embed() if reads_hessian(equation) == "full" else diagonal
     hessian = hessian.expand(*x.shape[:-1], *hessian.shape)
     return equation.features["Hamiltonian"].at(t, x, y, torch.full_like(x, p), hessian)
 

@@ -40,7 +40,7 @@ def solve(solver: Solver, task: Task, origins: Tensor | None = None) -> Solution
     settings = solver.settings_for(equation, task.budget, 1.0)
     settings["stable_steps"] = task.budget.stable_steps
     if origins is None:
-        groups = tiles(equation.linearised(), starts)
+        groups = tiles(equation, starts)
     else:
         around = torch.cat([starts.repeat(-(-len(origins) // len(starts)), 1), origins.double()])
         groups = [(torch.arange(len(starts), device=task.device), around)]

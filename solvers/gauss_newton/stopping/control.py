@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from harness import Equation, Hamiltonian
+from solvers.gauss_newton.control import diagonal_of
 from solvers.toolkit.calculus import finite
 from solvers.toolkit.chain import Chain, Motion
 from solvers.toolkit.sampling import blank
@@ -65,8 +66,8 @@ class Control(NamedTuple):
         tangent = self.share * finite(here) + self._moves(jet.p - self.p, jet.h - self.h)
         # Where the equation is ill-posed, the step has left out a negative variance.
         used = variances(self.motion(chain, t, s)[1], s) * chain.slope(s).square()
-        lost = (used - variances(sigma, x)) / 2 - _diagonal(self.by_h)
-        return finite((there - tangent).abs() + (lost * _diagonal(jet.h)).abs().sum(1, True))
+        lost = (used - variances(sigma, x)) / 2 - diagonal_of(self.by_h)
+        return finite((there - tangent).abs() + (lost * diagonal_of(jet.h)).abs().sum(1, True))
 
     def _moves(self, p: Tensor, h: Tensor) -> Tensor:
         return (self.by_p * p).sum(1, True) + (self.by_h * h).flatten(1).sum(1, True)
@@ -78,7 +79,7 @@ def control_for(chain: Chain, jet: Jet, t: Tensor, s: Tensor, dt: Tensor | float
     _, by_p, by_h = _with_z(chain.equation).slopes(t, chain.outer(s), *jet)
     by_h = torch.zeros_like(jet.h) if by_h is None else by_h
     most = LEASH * chain.reach * chain.slope(s).abs() * (dt / chain.equation.T) ** 0.25
-    excess = (by_p.abs() * dt / most).maximum(2 * _diagonal(by_h) * dt / most.square())
+    excess = (by_p.abs() * dt / most).maximum(2 * diagonal_of(by_h) * dt / most.square())
     share = 1 / excess.amax(1, True).clamp(min=1)
     return Control(jet.p, jet.h, share * by_p, by_h * share.view(-1, *[1] * (by_h.ndim - 1)), share)
 
@@ -130,7 +131,3 @@ def _with_z(equation: Equation) -> Hamiltonian:
         return feature.term(t, x, y, p, *h) + gain
 
     return replace(feature, term=term) if "z" in equation.reads["driver"] else feature
-
-
-def _diagonal(h: Tensor) -> Tensor:
-    return h.diagonal(0, 1, 2) if h.ndim > 2 else h

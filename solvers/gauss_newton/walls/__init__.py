@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from harness import Equation, Solution, Task
-from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.floors import Floors
 from solvers.gauss_newton.stages import LEAST_SIZE, LINK_FAILED
 from solvers.gauss_newton.substitutions import Link
@@ -17,6 +16,7 @@ from solvers.gauss_newton.variables import variables_for
 from solvers.gauss_newton.walls.doubts import doubts
 from solvers.gauss_newton.walls.model import Model
 from solvers.gauss_newton.walls.stages import Stages
+from solvers.toolkit.control import reads_hessian
 
 if TYPE_CHECKING:
     from solvers.gauss_newton.solver import GaussNewton

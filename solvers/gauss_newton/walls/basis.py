@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from harness import Diffusion, Equation
-from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.walls.control import Control
 from solvers.gauss_newton.walls.faces import Faces
 from solvers.gauss_newton.walls.jets import (
@@ -22,6 +21,7 @@ from solvers.gauss_newton.walls.jets import (
     products,
     variation,
 )
+from solvers.toolkit.control import reads_hessian
 
 LEAST_AGE, SOFT_ROOT = 1e-7, 1e-3  # Keep the layers, and the root of the age, smooth at T.
 ON_THE_WALL = 1e-8  # Of a face's usual distance. Nearer points count as this far, for log h.

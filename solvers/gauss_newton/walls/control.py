@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from harness import Diffusion, Equation
-from solvers.gauss_newton.control import ROUNDING
+from solvers.gauss_newton.control import ROUNDING, diagonal_of
 from solvers.gauss_newton.walls.jets import Trial
 from solvers.toolkit.calculus import finite
 from solvers.toolkit.sigma import variances
@@ -52,11 +52,6 @@ class Tangent(NamedTuple):
     def kept(self, x: Tensor, after: Tensor) -> Tensor:
         """`after`, unless Euler's step has crossed a zero that X cannot reach."""
         return after.maximum(SHRINKAGE * x).where(self.positive, after)
-
-
-def diagonal_of(h: Tensor) -> Tensor:
-    """Of a Hessian in either form, (N, d)."""
-    return h if h.ndim == 2 else h.diagonal(0, 1, 2)
 
 
 def is_elliptic(equation: Equation, t: Tensor, x: Tensor, y: Tensor, slopes: "Slopes") -> Tensor:

@@ -11,7 +11,7 @@ from solvers.gauss_newton.survey import rms
 from solvers.gauss_newton.walls.correction import Correction
 from solvers.gauss_newton.walls.fit import Fit
 from solvers.gauss_newton.walls.ground import Ground
-from solvers.gauss_newton.walls.paths import is_plain
+from solvers.toolkit.control import is_plain
 from solvers.toolkit.walls import wall_of
 
 UNSTABLE = 0.2  # The mean weight of the last 1% of the paths, beyond which it has no variance.

@@ -17,9 +17,10 @@ from solvers.gauss_newton.survey import NotFiniteError
 from solvers.gauss_newton.walls.ground import is_steered
 from solvers.gauss_newton.walls.jets import STILL
 from solvers.gauss_newton.walls.model import Model
-from solvers.gauss_newton.walls.paths import Cloud, Roamer, is_plain, uniform
+from solvers.gauss_newton.walls.paths import Cloud, Roamer, uniform
 from solvers.gauss_newton.walls.scouts import across, is_met
 from solvers.toolkit.calculus import along, finite
+from solvers.toolkit.control import is_plain
 from solvers.toolkit.walls import Wall, walls_of
 
 AT_A_WALL, AT_A_BUILT_WALL, AT_THE_END = 0.25, 0.03, 0.25  # Their points, for each one inside.

@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from harness import Diffusion, Equation
-from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.model import new_units, widened
 from solvers.gauss_newton.walls.basis import Basis, Sites
 from solvers.gauss_newton.walls.control import Tangent
 from solvers.gauss_newton.walls.jets import STILL, Jet, paired
 from solvers.gauss_newton.walls.landings import Landings
 from solvers.toolkit.calculus import along, finite, jacobian
+from solvers.toolkit.control import reads_hessian
 
 TIME_GAIN = 0.5  # The size of the first weights on the time, at which tanh is nearly linear.
 AT_ONCE = 16  # Landings from each point, so that a layer's values stay in a cache.

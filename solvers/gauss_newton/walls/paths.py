@@ -13,6 +13,7 @@ from solvers.gauss_newton.survey import NotFiniteError
 from solvers.gauss_newton.walls.control import Control, Tangent
 from solvers.gauss_newton.walls.landings import Rule, jumped, mean_rate
 from solvers.toolkit.calculus import along, finite, jacobian, with_jacobian
+from solvers.toolkit.control import is_plain
 from solvers.toolkit.sigma import variances
 from solvers.toolkit.walls import Wall, wall_of, walls_of
 
@@ -93,11 +94,6 @@ def uniform(like: Tensor, generator: torch.Generator) -> Tensor:
 def some(x: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Rows of x, drawn with replacement."""
     return x[torch.randint(len(x), (count,), generator=generator, device=x.device)]
-
-
-def is_plain(equation: Equation) -> bool:
-    """Whether it has neither jumps nor a Hamiltonian, so that sigma is all its noise."""
-    return not {"Jumps", "Hamiltonian"} & set(equation.features)
 
 
 def guess(

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from harness import Full
-from solvers.gauss_newton.control import reads_hessian
 from solvers.gauss_newton.walls.basis import Basis, Sites
 from solvers.gauss_newton.walls.inputs import LOW
 from solvers.gauss_newton.walls.jets import Given, Jet, paired
 from solvers.gauss_newton.walls.model import Model
 from solvers.toolkit.calculus import derivative, finite
+from solvers.toolkit.control import reads_hessian
 from solvers.toolkit.sigma import variances
 
 TIME_POWERS = 4  # A coefficient is a cubic in t, if there is a T.

@@ -24,9 +24,10 @@ from solvers.gauss_newton.walls.fit import Fit
 from solvers.gauss_newton.walls.ground import Ground, given, ground, is_steered
 from solvers.gauss_newton.walls.inputs import LOW
 from solvers.gauss_newton.walls.model import Network
-from solvers.gauss_newton.walls.paths import is_plain, pilot
+from solvers.gauss_newton.walls.paths import pilot
 from solvers.gauss_newton.walls.polynomial import Polynomial, interacting
 from solvers.gauss_newton.walls.scouts import exposure
+from solvers.toolkit.control import is_plain
 
 
 class Stage(NamedTuple):

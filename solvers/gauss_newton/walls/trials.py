@@ -15,8 +15,9 @@ from scipy.optimize import least_squares
 from torch import Tensor
 
 from harness import Equation, Task
+from solvers.gauss_newton.control import diagonal_of
 from solvers.gauss_newton.survey import NotFiniteError, rms
-from solvers.gauss_newton.walls.control import Control, Tangent, diagonal_of, is_elliptic
+from solvers.gauss_newton.walls.control import Control, Tangent, is_elliptic
 from solvers.gauss_newton.walls.jets import Given, Jet, Trial
 from solvers.gauss_newton.walls.paths import motion, some
 from solvers.toolkit.calculus import along, finite
