@@ -66,10 +66,12 @@ class DeepStopping(Solver):
     name = "deep_stopping"
     citation = "S. Becker, P. Cheridito, A. Jentzen, Deep optimal stopping, arXiv:1804.05394"
     handles = (Obstacle, Jumps)
-    positive = ("units",)
+    positive = ("units", "pricing")
 
     units: int | None = None
     """In each of the two hidden layers; d + 40 if not given."""
+    pricing: float = 0.25
+    """Fresh paths that price the rule, for each path that trained it."""
 
     def skip(self, equation: Equation) -> str | None:
         if "Obstacle" not in equation.features:
@@ -94,7 +96,10 @@ class DeepStopping(Solver):
         }
 
     def candidates_for(self, equation: Equation, budget: Budget) -> list[dict[str, Any]]:
-        return [{}, {"lr": (0.05, 0.005, 0.0005)}, {"batch": budget.batch}]
+        """In a short run, the noise of the price can far outweigh what the rule loses."""
+        fast = {"lr": (0.05, 0.005, 0.0005)}
+        brief = {"updates": max(1, budget.updates // 4), "pricing": 8.0}
+        return [{}, fast, {"pricing": 2.0}, fast | brief]
 
     def solve(self, task: Task) -> Solution:
         equation, budget, x0 = task.equation, task.budget, task.x0.double()
@@ -109,8 +114,9 @@ class DeepStopping(Solver):
         rule = Rule(chain, times, networks.decide)
         if indices:
             _train(task, rule, networks)
+        paths = int(self.pricing * budget.batch * budget.updates)
         with torch.no_grad():
-            y0, bounds = rule.value(x0, budget.batch * budget.updates // 4, task.generator)
+            y0, bounds = rule.value(x0, paths, task.generator)
         updates = budget.updates * bool(indices)
         return Solution(y0, updates=updates, bounds=bounds, exercise=rule.exercise)
 
@@ -129,7 +135,8 @@ class DeepStopping(Solver):
         return 16 * budget.steps * budget.batch * (equation.d + 40)
 
     def work(self, equation: Equation, budget: Budget) -> float:
-        return 12.0 * budget.updates * budget.steps * budget.batch * (equation.d + 40) ** 2
+        passes = 11 + 4 * self.pricing
+        return passes * budget.updates * budget.steps * budget.batch * (equation.d + 40) ** 2
 
 
 def _train(task: Task, rule: Rule, networks: Networks) -> None:

@@ -290,6 +290,12 @@ def test_a_rival_meets_the_published_interval(solver, effort):
     assert solution.exercise(t, x).flatten().tolist() == [False, True, True, False]
 
 
+def test_more_paths_of_pricing_raise_the_lower_bound_of_deep_stopping_towards_its_price():
+    few, many = (solved(BermudanMaxCall(d=2), 1e-4, DeepStopping(pricing=n)) for n in (1, 16))
+    margins = [each.y0.item() - ends(each)[0] for each in (few, many)]
+    assert margins[0] / margins[1] == pytest.approx(4, rel=0.2)
+
+
 @pytest.mark.slow
 def test_regression_under_two_rates():
     problem, value = options.two_rates()

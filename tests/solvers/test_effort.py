@@ -14,6 +14,7 @@ from problems.allen_cahn_100d import AllenCahn
 from problems.hure_pham_warin_unbounded import HurePhamWarinUnbounded
 from solvers.dbdp import DBDP1, DBDP2
 from solvers.deep_bsde import DeepBSDE
+from solvers.stopping import DeepStopping, Regression
 from solvers.toolkit.model import Model
 from solvers.truncated import Truncated
 from solvers.truncated_heun import TruncatedHeun
@@ -42,7 +43,7 @@ def test_truncated_heun_records_what_it_uses():
     assert not {"y0_range", "z_size", "local_batch"} & used.keys()
 
 
-@pytest.mark.parametrize("solver", STACKED, ids=label)
+@pytest.mark.parametrize("solver", [*STACKED, Regression, DeepStopping], ids=label)
 def test_each_candidate_is_another_run(solver):
     runs = []
     for changes in solver().candidates_for(EQUATION, PAPER):
