@@ -8,6 +8,7 @@ the published ones.
 """
 
 import argparse
+import io
 import sys
 import zipfile
 from collections.abc import Iterable, Mapping
@@ -19,6 +20,7 @@ from rebuild import report
 from harness.leaderboard.ladder import stored_ladders
 from harness.record import Record
 from harness.store import load
+from harness.store.files import open_archive
 from harness.store.records import stem
 from harness.studies.report import folder_notes
 
@@ -46,11 +48,13 @@ def made_by(runs: Iterable[Record]) -> str:
 
 
 def store(target: Path, files: Mapping[str, bytes], notes: Iterable[str]) -> None:
-    """Write runs.zip, whose bytes follow from `files` alone, and notes.txt."""
+    """Write notes.txt and runs.zip, which is zipped twice and follows from `files` alone."""
     target.mkdir(parents=True, exist_ok=True)
+    with zipfile.ZipFile(inner := io.BytesIO(), "w") as archive:
+        for name in sorted(files, key=lambda name: (Path(name).suffix, name)):  # Like beside like.
+            archive.writestr(zipfile.ZipInfo(name), files[name])
     with zipfile.ZipFile(target / "runs.zip", "w") as archive:
-        for name in sorted(files):
-            archive.writestr(zipfile.ZipInfo(name), files[name], zipfile.ZIP_DEFLATED, 9)
+        archive.writestr(zipfile.ZipInfo("records.zip"), inner.getvalue(), zipfile.ZIP_DEFLATED, 9)
     (target / "notes.txt").write_text("".join(f"{line}\n" for line in notes), encoding="utf-8")
     print(f"Wrote {target / 'runs.zip'}")
 
@@ -90,7 +94,7 @@ def publish_study(folder: Path, notes: list[str]) -> None:
     """One archive, with the published runs and the new ones."""
     target, files, known = RESULTS / "paper" / folder.name, {}, set()
     if (target / "runs.zip").exists():
-        with zipfile.ZipFile(target / "runs.zip") as archive:
+        with open_archive(target / "runs.zip") as archive:
             files = {name: archive.read(name) for name in archive.namelist()}
         known = {run.key for run in load([target])}
     new = [run for run in load([folder]) if run.key not in known and run.preset == "paper"]

@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 import sys
-import zipfile
 from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
@@ -20,6 +19,7 @@ from harness.reports import render
 from harness.reports.table import markdown
 from harness.request import PRESETS
 from harness.store import load, save
+from harness.store.files import open_archive
 from harness.studies import read_study
 from harness.studies.older import with_terminal_errors
 from harness.studies.report import Report, folder_notes, report_folder
@@ -168,7 +168,8 @@ def publish(scripts, tmp_path, monkeypatch):
 def test_only_the_finished_problems_of_a_board_are_published(scripts, publish, tmp_path):
     runs, target = tmp_path / "standard", tmp_path / "results/leaderboard/standard"
     for problem in ("hjb_100d", "lq_control"):
-        shutil.unpack_archive(BOARD / problem / "runs.zip", runs)
+        with open_archive(BOARD / problem / "runs.zip") as archive:
+            archive.extractall(runs)
     for path in runs.glob("ladders/lq_control/pinn*"):
         path.write_text(path.read_text().replace('"finished": true', '"finished": false'))
     publish.publish_board(runs, ["A remark."])
@@ -215,10 +216,11 @@ def assert_no_folder_of_a_machine(folder):
     absolute = re.compile(r"""(?<![^\s"'=(;])/\w[\w.-]*/[\w.-]+""")
     for path in folder.rglob("*"):
         if path.suffix == ".zip":
-            with zipfile.ZipFile(path) as archive:
+            with open_archive(path) as archive:
                 texts = [
                     archive.read(name) for name in archive.namelist() if name.endswith(".json")
                 ]
+            assert texts, path
             assert not absolute.findall(b"".join(texts).decode()), path
         elif path.suffix in (".json", ".md", ".tex", ".csv", ".html"):
             assert not absolute.findall(path.read_text(encoding="utf-8")), path

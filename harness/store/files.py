@@ -11,7 +11,7 @@ import time
 import zipfile
 import zlib
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -121,6 +121,24 @@ def check_archive(archive: zipfile.ZipFile) -> None:
         raise ValueError(
             f"it is too large, with {size / 1e6:,.0f} MB in {len(members):,} files; unpack it"
         )
+
+
+def open_archive(path: Path) -> zipfile.ZipFile:
+    """The archive at `path`, or the one inside it if it holds nothing else.
+
+    Deflate packs each member apart, so many similar records take half the room if zipped twice.
+    """
+    with ExitStack() as opened:
+        archive = opened.enter_context(zipfile.ZipFile(path))
+        check_archive(archive)
+        names = archive.namelist()
+        if len(names) == 1 and names[0].lower().endswith(".zip"):
+            archive = zipfile.ZipFile(io.BytesIO(content_of(zipfile.Path(archive, names[0]))))
+            check_archive(archive)
+            archive.filename = str(path)
+        else:
+            opened.pop_all()
+        return archive
 
 
 def unpack(path: File) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

@@ -16,8 +16,8 @@ from harness.store import shapes
 from harness.store.files import (
     DAMAGE,
     File,
-    check_archive,
     content_of,
+    open_archive,
     pack,
     remove,
     safe_name,
@@ -100,8 +100,7 @@ def documents(folder: Path, warn: Warn) -> Iterator[File]:
             yield file
         elif file.suffix.lower() == ".zip" and file.is_file():
             try:
-                with zipfile.ZipFile(file) as archive:
-                    check_archive(archive)
+                with open_archive(file) as archive:
                     for member in archive.infolist():  # PowerShell writes backslashes.
                         member.filename = member.filename.replace("\\", "/")
                     archive.NameToInfo = {member.filename: member for member in archive.infolist()}

@@ -84,6 +84,16 @@ def test_an_archive_is_read_as_its_folder_and_is_not_unpacked(folder, tmp_path, 
     assert list(archive.parent.iterdir()) == [archive]
 
 
+def test_an_archive_that_was_zipped_again_is_read_within_the_limits(folder, tmp_path, monkeypatch):
+    inner = zipped(folder, tmp_path / "once" / "runs.zip")
+    archive, notes = zipped(inner.parent, tmp_path / "twice" / "sent.zip"), []
+    assert load(archive) == load(folder)
+    np.testing.assert_equal(*([r.arrays for r in load(each)] for each in (archive, folder)))
+    monkeypatch.setattr(store.files, "MOST_MEMBERS", 10)
+    assert load(archive, warn=notes.append) == []
+    assert [str(archive) in note and "too large" in note for note in notes] == [True]
+
+
 @pytest.mark.parametrize("fault", ["cut short", "empty", "too large", "too many"])
 def test_a_damaged_or_oversized_archive_is_named_and_skipped(fault, folder, tmp_path, monkeypatch):
     archive, notes = zipped(folder, tmp_path / "shelf" / "runs.zip"), []
