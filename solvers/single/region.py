@@ -13,7 +13,7 @@ from solvers.single.network import Network
 from solvers.single.terms import EDGE_WEIGHT, Batch, Term, flux, off_target
 from solvers.single.within import going_on, lifetime, off_the_wall, step_within, with_jumps
 from solvers.toolkit.calculus import finite
-from solvers.toolkit.control import guessed, if_defined, spread_of, steered
+from solvers.toolkit.control import guessed, if_defined, is_plain, spread_of, steered
 from solvers.toolkit.pilot import PILOT_PATHS, is_smooth_at, standard, terminal_guess
 from solvers.toolkit.sampling import GRID, Guess, blank, drift_steps, fractions
 from solvers.toolkit.seeds import at_any_point, normal, uniform
@@ -35,7 +35,7 @@ reads slopes across the paths, which a coordinate with no noise would leave open
 
 def needs_a_region(equation: Equation) -> bool:
     """Whether the paths of `Pilot` would not go where X does."""
-    return not is_open(equation) or bool({"Jumps", "Hamiltonian"} & set(equation.features))
+    return not (is_open(equation) and is_plain(equation))
 
 
 def is_open(equation: Equation) -> bool:
