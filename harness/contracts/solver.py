@@ -110,6 +110,8 @@ class Solver(Checked):
     """Whether a `stacked` solver also takes several seeds at once. It is not inherited."""
     prefers_cpu: ClassVar[bool] = False
     """Whether it is better off on a CPU, where `--device auto` then leaves it."""
+    needs_float64: ClassVar[bool] = False
+    """Whether its task is in float64 whatever `--dtype` says, so that x0 is not rounded."""
     local: ClassVar[bool] = False
     """Whether it trains one time step after another, on the budget's `local_` settings."""
 

@@ -95,7 +95,7 @@ def solve_seeds(
     """
     if budget.limits:
         equation = limited(equation, *budget.limits)
-    x0 = torch.tensor(np.asarray(points), dtype=getattr(torch, dtype), device=device)
+    x0 = _starts(solver, points, device, dtype)
     calls = [(chunk, x0)] if solver.stacked else list(enumerate(x0, first))
     made: list[list[Answer]] = []
     for done, (index, start) in enumerate(calls):
@@ -110,6 +110,11 @@ def solve_seeds(
         made.append(measure(answers, Functions(solution, equation, stack)))
         progress((done + 1) / len(calls))
     return [merge(answers) for answers in zip(*made, strict=True)]
+
+
+def _starts(solver: Solver, points: np.ndarray, device: str, dtype: str) -> Tensor:
+    precision = torch.float64 if solver.needs_float64 is True else getattr(torch, dtype)
+    return torch.tensor(np.asarray(points), dtype=precision, device=device)
 
 
 def _solve(solver: Solver, index: int, x0: Tensor, seeds: Sequence[int], **parts: Any) -> Any:
@@ -146,7 +151,7 @@ def rehearse(
     """A few updates at the true sizes, since a GPU loads each kernel and library at first use."""
     updates, pretraining = min(budget.updates, _REHEARSED_UPDATES), min(budget.pretrain_updates, 1)
     short = replace(budget, compile="off", updates=updates, pretrain_updates=pretraining)
-    x0 = torch.tensor(points, dtype=getattr(torch, dtype), device=device)
+    x0 = _starts(solver, points, device, dtype)
     x0 = torch.cat([x0] * len(seeds)) if solver.stacked else x0[0]
     watch = _stopping_after(_REHEARSAL_SECONDS)
     with suppress(Exception, _Stop):  # The run itself reports what is wrong.

@@ -33,6 +33,7 @@ class Classical(Solver):
 
     stacked = True
     prefers_cpu = True
+    needs_float64 = True
     positive: ClassVar[tuple[str, ...]] = ("tolerance", "allowance")
 
     tolerance: float | None = None

@@ -76,6 +76,7 @@ class GaussNewton(Solver):
     )
     stacked = True
     prefers_cpu = True
+    needs_float64 = True
     positive = ("iterations", "units", "points", "cells", "probes", "samples", "tolerance")
 
     iterations: int | None = None

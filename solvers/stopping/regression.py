@@ -50,6 +50,7 @@ class Regression(Solver):
     )
     handles = (Obstacle, Jumps)
     prefers_cpu = True
+    needs_float64 = True
     positive = ("paths", "polynomials")
 
     paths: int | None = None

@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+import harness
 from harness.check.known import BUDGET, DriftOfY, NonlinearDriver
 from tests.solvers.support import (
     ON_THE_DEVICE,
@@ -60,6 +61,32 @@ def test_one_dimension_one_step_and_two_components(solver, problem):
     assert solution.y0.shape == (1, 2)
     assert solution.z0.shape == (1, 2, 1)
     assert solution.y0.isfinite().all()
+
+
+@dataclass(frozen=True)
+class FarOut(harness.Problem):
+    """u = x - 10,000. Rounding its start to float32 would move Y0 by 4e-4."""
+
+    name = "far_out"
+    d = 1
+    T: float = 1.0
+
+    def start(self):
+        return [10_000.1]
+
+    def diffusion(self, t, x, y):
+        return harness.Scalar(1e-3)
+
+    def terminal(self, x):
+        return x - 10_000
+
+
+@pytest.mark.parametrize(
+    "solver", ["gauss_newton", "finite_differences", "monte_carlo", "regression"]
+)
+def test_a_solver_that_computes_in_float64_starts_at_the_unrounded_point(solver):
+    result = harness.solve(FarOut(), solver, preset="quick", reference="none")
+    assert result.y0.item() == pytest.approx(0.1, abs=1e-5)
 
 
 @dataclass(frozen=True)
