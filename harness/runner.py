@@ -229,7 +229,8 @@ class _Runner:
             name=f"{run.key}/{index}",
             label=f"{case.solver.name}, seed {run.seed}{share}",
             case=f"{case.setup}-{case.code}-{case.problem.code}",
-            work=case.work / case.chunks,
+            # Any chunk takes about a second, or small ones would make a large one look endless.
+            work=case.work / case.chunks + forecast.CORE_SPEED,
             device=case.device,
             memory=case.memory,
             solver=case.shipped,

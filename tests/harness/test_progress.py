@@ -28,6 +28,16 @@ def test_away_from_a_terminal_each_run_gets_a_plain_line(inline, bench):
     assert not {"\r", "\x1b"} & set(notes)
 
 
+def test_tiny_runs_are_alike_shares_of_the_work(inline, bench, monkeypatch):
+    shares, finish = [], Progress.finish
+    monkeypatch.setattr(
+        Progress, "finish", lambda p, job: shares.append(job.work) or finish(p, job)
+    )
+    bench("run --problem heat --solvers stack --seeds 1 --effort 1/256,1/16 --reference none")
+    small, large = sorted(filter(None, shares))
+    assert small < large < 2 * small
+
+
 class Job:
     label = "[bold]mine"
 
