@@ -151,9 +151,8 @@ class Contest:
     def forecast(self) -> str:
         """What there is to do, if nothing is stored."""
         trials = sum(len(candidates) for *_, candidates in self._entries if len(candidates) > 1)
-        seeds: float = len(self._entries) * len(self._rules.seeds)
-        seeds += trials * len(TUNING_SEEDS) * TUNING_SHARE
-        seconds = seeds * _LADDER_COST * self._rules.time / self._workers
+        tuning = trials * len(TUNING_SEEDS) * TUNING_SHARE * _LADDER_COST * self._rules.time
+        seconds = (tuning + self._ladder_seconds()) / self._workers
         return (
             f"Ladders to climb: {len(self._entries)}; candidates to try: {trials}; skipped: "
             f"{len(self._skips)}. With nothing stored, that is about {spoken(seconds)} of training "
@@ -190,9 +189,8 @@ class Contest:
             for ladder, problem, candidates in self._entries
             for settings in (candidates if len(candidates) > 1 else ())
         ]
-        afterwards = len(self._entries) * len(rules.seeds) * _LADDER_COST * rules.time
         while any(trial.step for trial in trials):
-            self._round("Tuning", trials, afterwards, command)
+            self._round("Tuning", trials, self._ladder_seconds(), command)
         pairs = []
         for default in defaults:
             own = [trial for trial in trials if trial.ladder is default.ladder]
@@ -213,6 +211,11 @@ class Contest:
                     ladder.settings, ladder.stopped = each.settings, each.stopped
                     ladder.finished = not (default.step or tuned.step)
                     self._save(ladder)
+
+    def _ladder_seconds(self) -> float:
+        """A guess. Unless the first candidate wins, the winner climbs a second ladder beside it."""
+        ladders = sum(2 - 1 / len(candidates) for *_, candidates in self._entries)
+        return ladders * len(self._rules.seeds) * _LADDER_COST * self._rules.time
 
     def _save(self, ladder: Ladder) -> None:
         ladder.codes = {kind: self._codes[kind][name] for kind, name in ladder.names.items()}

@@ -105,6 +105,13 @@ def test_tuning_tries_the_first_candidates_on_other_seeds_in_an_eighth_of_the_ti
     assert cells["steady"]["best_error"] == pytest.approx(0.5 / 1024 / 16)
 
 
+@pytest.mark.parametrize("tune", [0, 2, 3])
+def test_the_forecast_is_near_the_training_that_follows(bench, made, tune):
+    notes = bench(f"mine.toml --solvers steady --tune {tune}")[2]
+    (forecast,) = re.findall(r"that is about (\d+) s of training", notes)
+    assert int(forecast) == pytest.approx(sum(run.seconds for run in made), rel=0.3)
+
+
 def test_tuning_never_makes_a_solver_worse_than_its_defaults(bench, made):
     tuned = board(bench, "--solvers fickle --tune 2")[1]
     assert any(run.status == "diverged" and run.seed < 100 for run in made)
