@@ -258,7 +258,8 @@ def _places(board: Board, places: Sequence[tuple[str, str]]) -> str:
     texts = []
     for same in split(places, lambda place: place[1]):
         solver, labels = same[0][1], [label for label, _ in same]
-        is_all = len(labels) == sum((p.label, solver) not in skips for p in board.problems)
+        taken = {p.label for p in board.problems if (p.label, solver) not in skips}
+        is_all = taken and taken <= set(labels)
         texts.append(solver if is_all else f"{solver} on {listed(labels, 3)}")
     return "; ".join(texts)
 

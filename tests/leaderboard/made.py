@@ -24,6 +24,7 @@ class Made:
     def ladder(self, problem, solver, rungs=(), *, skipped="", time=60, folder=None, **fields):
         """`rungs` are pairs of seconds and the error of each seed; None is a failure."""
         folder, keys = folder or self.folder / "mine", []
+        codes = fields.pop("codes", {})
         fields = {"reference": with_g(0.5), "machine_speed": 100.0} | fields
         fields.setdefault("arrays", {"reference": np.array([[2.0]])})
         for i, (seconds, errors) in enumerate(rungs):
@@ -47,7 +48,7 @@ class Made:
         (statement,) = (p.statement for p in self.suite.problems if p.label == problem)
         names = {"suite": "mine", "version": 1, "problem": problem, "statement": statement}
         facts = {"time": time, "tune": 0, "rungs": keys, "skipped": skipped, "finished": True}
-        Ladder(**names, solver=solver, **facts).save(folder)
+        Ladder(**names, solver=solver, codes=codes, **facts).save(folder)
 
     def board(self, *others, time=None, warn=print):
         return Board(self.suite, [self.folder / "mine", *others], [], time, warn)

@@ -174,6 +174,15 @@ def test_the_table_of_errors_says_why_a_cell_has_none(made):
     ]
 
 
+def test_a_note_names_the_problems_unless_it_holds_for_all_that_a_solver_takes(made):
+    made.ladder("p", "a", skipped="too coupled", codes={"solver_code": "old"})
+    made.ladder("q", "a", [(1, 5e-3)], provenance={"solver_code": "new"})
+    assert (
+        "Warning: from older code, of the solver or the problem: a on p."
+        in (data(made.board())["notes"])
+    )
+
+
 def test_the_best_solver_within_each_time(made):
     made.ladder("p", "a", [(0.5, 5e-3), (8, 4e-3), (30, 3e-3)])
     made.ladder("p", "b", [(2, 0.6), (50, 1e-5)])
