@@ -24,6 +24,8 @@ from harness.studies.report import Report
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "results"
+BOARD_FOLDERS = ("leaderboard", "next")
+"""Under results/: the boards in use, and newer versions of them that are not yet whole."""
 MARKED = re.compile(r"(<!--table:(\w+)-->\n).*?(<!--end-->)", re.DOTALL)
 
 CLASSES = {
@@ -59,20 +61,33 @@ def short(text: str) -> str:
     return re.sub(r"e-0(\d)", r"e-\1", text).replace("e+00", "")
 
 
+def version_in(folder: Path) -> int | None:
+    """That of the suite whose ladders are in `folder`."""
+    return max((each.version for each in stored_ladders(folder).values() if each), default=None)
+
+
 def board_in(folder: Path) -> Board | None:
     """The board of the suite that `folder` is named after, in the version that it was run in."""
-    versions = [ladder.version for ladder in stored_ladders(folder).values() if ladder]
-    if not versions:
+    if not (version := version_in(folder)):
         return None
-    suite = read_suite(installed().suite(folder.name)).at_version(max(versions))
+    suite = read_suite(installed().suite(folder.name)).at_version(version)
     return Board(suite, [folder], [], None, sys.exit)  # Nothing may be damaged or missing.
 
 
 @cache
-def boards() -> dict[str, Board]:
-    """The published ones, by their suite."""
-    found = {name: board_in(RESULTS / "leaderboard" / name) for name in CLASSES}
+def _boards(kind: str) -> dict[str, Board]:
+    found = {name: board_in(RESULTS / kind / name) for name in CLASSES}
     return {name: board for name, board in found.items() if board}
+
+
+def boards(kind: str = "leaderboard") -> dict[str, Board]:
+    """The published ones in one of `BOARD_FOLDERS`, by their suite."""
+    return _boards(kind)
+
+
+def every_board() -> list[tuple[str, str, Board]]:
+    """Each with its folder under results/ and its suite."""
+    return [(kind, *each) for kind in BOARD_FOLDERS for each in boards(kind).items()]
 
 
 def claimants(feature: str | None) -> list[str]:
@@ -121,10 +136,10 @@ def features() -> str:
 def published() -> str:
     """The terms of each board, and which classes have none."""
     lines = []
-    for name, board in boards().items():
+    for kind, name, board in every_board():
         seeds = min(cell.seeds for cell in board.cells.values() if cell.rungs)
         tuned = max(cell.ladder.tune for cell in board.cells.values())
-        report = f"../../results/leaderboard/{name}/report"
+        report = f"../../results/{kind}/{name}/report"
         line = (
             f"- `{name}`, version {board.suite.version}: {len(board.problems)} of "
             f"{len(board.suite.problems)} problems, at `--time {board.time:g}s --tune {tuned} "
@@ -155,13 +170,13 @@ def scores() -> str:
 
 def leaders() -> str:
     """The two lowest errors on each problem."""
-    rows = []
-    for board in boards().values():
+    rows: dict[str, list[str]] = {}
+    for *_, board in every_board():
         for problem in board.problems:
             found = sorted((*lowest(cell), solver) for solver, cell in board.row(problem).items())
             best = [f"`{solver}`, {text}" for error, text, solver in found if error < math.inf]
-            rows.append([f"`{problem.label}`", *[*best, "none", "none"][:2]])
-    return table(["problem", "lowest error", "next"], rows)
+            rows.setdefault(problem.label, [f"`{problem.label}`", *[*best, "none", "none"][:2]])
+    return table(["problem", "lowest error", "next"], rows.values())
 
 
 def runs_of(study: str, *further: Path) -> list[Group]:

@@ -3,8 +3,10 @@
     python results/publish.py results/runs/jumps
 
 The folder is the one that `bench leaderboard` or `bench reproduce` wrote, named after its suite or
-study. Each finished problem of a board replaces the published one. The runs of a study are added to
-the published ones.
+study. Each finished problem of a board replaces the published one. A newer version of a published
+board goes to results/next, so that the whole one stays in use while it is filled in. The runs of a
+study are added to the published ones. The values of Z0, and a board's training curves, are left
+out: they would take most of the room, and no report of these runs reads them.
 """
 
 import argparse
@@ -12,29 +14,28 @@ import io
 import sys
 import zipfile
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from pages import CLASSES, RESULTS, board_in, installed, write_pages
+from pages import CLASSES, RESULTS, board_in, installed, version_in, write_pages
 from rebuild import report
 
 from harness.leaderboard.ladder import stored_ladders
 from harness.record import Record
-from harness.store import load
+from harness.store import load, save
 from harness.store.files import open_archive
-from harness.store.records import stem
 from harness.studies.report import folder_notes
 
 
-def files_of(runs: Iterable[Record], folder: Path) -> dict[str, bytes]:
-    """The records and their arrays, by their names in an archive."""
-    found = {}
-    for run in runs:
-        name = stem(run.problem, run.solver, run.seed, run.key)
-        paths = [path for path in folder.glob(f"{name}.*") if path.suffix in (".json", ".npz")]
-        if not paths:
-            sys.exit(f"{folder} lacks the file {name}.json; unpack any archive there first")
-        found |= {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
-    return found
+def files_of(runs: Iterable[Record], left_out: tuple[str, ...]) -> dict[str, bytes]:
+    """The records and their arrays, but for those whose names start with one of `left_out`."""
+    with TemporaryDirectory() as folder:
+        for run in runs:
+            kept = {name: run.arrays[name] for name in run.arrays if not name.startswith(left_out)}
+            save(replace(run, arrays=kept), folder)
+        paths = (path for path in Path(folder).rglob("*") if path.is_file())
+        return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
 
 
 def made_by(runs: Iterable[Record]) -> str:
@@ -65,9 +66,13 @@ def publish_board(folder: Path, notes: list[str]) -> None:
     if not board:
         sys.exit(f"there is no board under {folder}")
     version = board.suite.version
-    if any(each and each.version != version for each in stored_ladders(target).values()):
-        sys.exit(f"{target} holds another version of the suite; move it to results/archive first")
-    stored, runs, finished = stored_ladders(folder), {run.key: run for run in load([folder])}, 0
+    published = version_in(target) or version
+    if version < published:
+        sys.exit(f"{target} holds version {published} of the suite, and these runs are older")
+    if version > published:
+        target = RESULTS / "next" / folder.name
+    stored, finished = stored_ladders(folder), 0
+    runs = {run.key: run for run in load([folder], arrays=True)}
     for problem in board.suite.problems:
         row = board.row(problem)
         if len(row) < len(board.solvers) or not all(cell.ladder.finished for cell in row.values()):
@@ -81,13 +86,13 @@ def publish_board(folder: Path, notes: list[str]) -> None:
         }
         keys = {key for ladder in ladders.values() for rung in ladder.rungs for key in rung}
         used = [runs[key] for key in keys & runs.keys()]
-        files = files_of(used, folder)
+        files = files_of(used, left_out=("z0", "curve_"))
         files |= {path.relative_to(folder).as_posix(): path.read_bytes() for path in ladders}
         store(target / problem.label, files, [f"The runs were made by {made_by(used)}.", *notes])
         finished += 1
     if not finished:
         sys.exit(f"no problem under {folder} is finished; give its command again")
-    report("leaderboard", folder.name)
+    report(target.parent.name, folder.name)
 
 
 def publish_study(folder: Path, notes: list[str]) -> None:
@@ -97,13 +102,14 @@ def publish_study(folder: Path, notes: list[str]) -> None:
         with open_archive(target / "runs.zip") as archive:
             files = {name: archive.read(name) for name in archive.namelist()}
         known = {run.key for run in load([target])}
-    new = [run for run in load([folder]) if run.key not in known and run.preset == "paper"]
+    runs = load([folder], arrays=True)
+    new = [run for run in runs if run.key not in known and run.preset == "paper"]
     if not new:
         sys.exit(f"{folder} holds no unpublished run on the paper preset")
     solvers = ", ".join(sorted({run.solver for run in new}))
     which = f"Further runs of {solvers}" if known else "The runs"
     notes = [*folder_notes(target), f"{which} were made by {made_by(new)}.", *notes]
-    store(target, files | files_of(new, folder), dict.fromkeys(notes))
+    store(target, files | files_of(new, left_out=("z0",)), dict.fromkeys(notes))
     report("paper", folder.name)
 
 

@@ -3,21 +3,22 @@
 import os
 import sys
 
-from pages import ROOT, boards, write_pages
+from pages import BOARD_FOLDERS, ROOT, boards, write_pages
 
 from harness.cli import main
 
 
 def report(kind: str, name: str) -> None:
-    """Write the tables, figures and page of a "leaderboard" or of a study of the "paper"."""
+    """Write the tables, figures and page of a board, or of a study if `kind` is "paper"."""
     os.chdir(ROOT)  # Each page shows the command that made it.
-    command = "reproduce" if kind == "paper" else kind
+    command = "reproduce" if kind == "paper" else "leaderboard"
     if status := main([command, name, "--report-only", "--out", f"results/{kind}"]):
         sys.exit(status)
 
 
 if __name__ == "__main__":
     report("paper", "all")
-    for suite in boards():
-        report("leaderboard", suite)
+    for kind in BOARD_FOLDERS:
+        for suite in boards(kind):
+            report(kind, suite)
     write_pages()

@@ -28,6 +28,7 @@ ROOT = Path(__file__).parents[1]
 PUBLISHED = ROOT / "results" / "paper"
 BOARD = ROOT / "results" / "leaderboard" / "standard"
 BOARDS = sorted(path for path in BOARD.parent.glob("*") if path.is_dir())
+NEXT = sorted((ROOT / "results" / "next").glob("*"))
 STUDIES = sorted((ROOT / "problems" / "studies").glob("*.toml"))
 REBUILD = "run `python results/rebuild.py`"
 
@@ -108,9 +109,9 @@ def test_the_page_on_reproduction_repeats_the_figures_of_each_examples_tables():
         assert figures(body) <= figures(tables), study
 
 
-@pytest.mark.parametrize("folder", BOARDS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", BOARDS + NEXT, ids=lambda path: "-".join(path.parts[-2:]))
 def test_a_board_is_whole_and_is_rebuilt_from_the_records(scripts, folder):
-    board = scripts.pages.boards()[folder.name]
+    board = scripts.pages.boards(folder.parent.name)[folder.name]
     problems = board.suite.problems if folder == BOARD else board.problems  # The pages count them.
     assert set(board.cells) >= {(p.label, s) for p in problems for s in board.solvers}
     assert board.cells
@@ -181,6 +182,25 @@ def test_only_the_finished_problems_of_a_board_are_published(scripts, publish, t
     }
 
 
+def test_a_newer_version_waits_beside_the_published_board_and_an_older_is_refused(
+    scripts, publish, tmp_path
+):
+    old, new, results = tmp_path / "1/standard", tmp_path / "2/standard", tmp_path / "results"
+    with open_archive(BOARD / "american_put" / "runs.zip") as archive:
+        archive.extractall(old)
+        archive.extractall(new)
+    for path in new.glob("ladders/*/*"):
+        path.write_text(path.read_text().replace('"version": 1', '"version": 2'))
+    publish.publish_board(old, [])
+    publish.publish_board(new, [])
+    versions = {path.name: scripts.pages.version_in(path) for path in results.iterdir()}
+    assert versions == {"leaderboard": 1, "next": 2}
+    (results / "leaderboard").rename(results / "archive")
+    (results / "next").rename(results / "leaderboard")
+    with pytest.raises(SystemExit, match="holds version 2 of the suite, and these runs are older"):
+        publish.publish_board(old, [])
+
+
 def test_the_runs_of_a_study_are_added_to_the_published_ones(publish, tmp_path):
     runs, target = tmp_path / "mine", tmp_path / "results/paper/mine"
     first, second = load([BOARD / "hjb_100d"], arrays=True)[:2]
@@ -188,7 +208,9 @@ def test_the_runs_of_a_study_are_added_to_the_published_ones(publish, tmp_path):
         shutil.rmtree(runs, ignore_errors=True)
         save(run, runs)
         publish.publish_study(runs, [])
-    assert load([target], arrays=True, warn=pytest.fail) == [first, second]
+    published = load([target], arrays=True, warn=pytest.fail)
+    assert published == [first, second]
+    assert published[0].arrays.keys() == first.arrays.keys() - {"z0"}
     assert [line.split()[0] for line in folder_notes(target)] == ["The", "Further"]
     with pytest.raises(SystemExit, match="no unpublished run"):
         publish.publish_study(runs, [])
@@ -226,7 +248,7 @@ def assert_no_folder_of_a_machine(folder):
             assert not absolute.findall(path.read_text(encoding="utf-8")), path
 
 
-@pytest.mark.parametrize("folder", [PUBLISHED, BOARD.parent], ids=["paper", "board"])
+@pytest.mark.parametrize("folder", [PUBLISHED, BOARD.parent, *NEXT], ids=lambda path: path.name)
 def test_the_results_name_no_folder_of_a_machine(folder):
     assert_no_folder_of_a_machine(folder)
 
