@@ -52,7 +52,7 @@ def below(group: Group, metric: str, value: float | None) -> str:
 
 def bound(error: float | None, resolution: float) -> str:
     """The same for a given `resolution`, which is rounded up."""
-    if error is None or not error < resolution < math.inf:
+    if error is None or not 0 <= error < resolution < math.inf:
         return ""
     return f"< {float(Context(1, ROUND_UP).create_decimal(f'{resolution:.3e}')):.0e}"
 

@@ -27,6 +27,25 @@ def bold(records):
     return from_markdown(render(records, "markdown")).texts["strong"]
 
 
+@pytest.mark.parametrize("runs", [False, True])
+def test_a_negative_answer_is_written_like_its_opposite(runs):
+    def figures(sign):
+        values = [sign * value for value in (2.1, 2.2, 2.6)]
+        records = [
+            replace(run, lower=run.value - 1, upper=run.value + 1) for run in seeds("a", values)
+        ]
+        texts = (
+            text
+            for row in rows(records, runs=runs)
+            for name, text in row.items()
+            if "rror" not in name
+        )
+        return sorted(text.lstrip("-") for text in texts)
+
+    assert ("2.20000" if runs else "2.30000") in figures(1)
+    assert figures(-1) == figures(1)
+
+
 def test_a_row_has_the_mean_and_deviation_of_value_error_and_time():
     records = seeds("a", [2.1, 2.2, 2.6])
     (row,) = rows(records, seeds=5)
