@@ -30,7 +30,8 @@ class CoupledDeepBSDEModel(NormedModel):
             x.append(paths.x_step(t, x[n], y[n], z[n], dw_n))
             y.append(paths.y_step(y[n], t, x[n], z[n], dot(z[n], dw_n)))
         self.take(len(dw), x[-1], y[-1], z[-1])
-        return State(x[-1], y[-1], z[-1]), clipped_loss(self.terminal_mismatch(x[-1], y[-1]))
+        mismatch = self.terminal_mismatch(x[-1], y[-1])
+        return State(x[-1], y[-1], z[-1]), clipped_loss(mismatch, self.scaling)
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,21 @@ from solvers.toolkit.layout import dot
 from solvers.toolkit.model import in_time
 from solvers.toolkit.normed_nets import NormedModel, train_normed
 from solvers.toolkit.paths import State
+from solvers.toolkit.pilot import Scaling
 from solvers.toolkit.stacked import NEEDS_DECOUPLED, StackedSolver
 
 CLIP = 50.0
 
 
-def clipped_loss(mismatch: Tensor) -> Tensor:
-    """The mean squared mismatch of each point, continued linearly past `CLIP`."""
+def clipped_loss(mismatch: Tensor, scaling: Scaling | None = None) -> Tensor:
+    """The mean squared mismatch of each point, continued linearly past `CLIP`.
+
+    A clip that ordinary paths reach would pull Y0 from the mean of a skewed payoff to its median.
+    So where the outputs are scaled, it grows with the spread of Y.
+    """
     size = mismatch.abs()
-    return torch.where(size < CLIP, size.square(), 2 * CLIP * size - CLIP**2).sum((0, 3)).mean(1)
+    clip = CLIP * scaling.dy(size.new_ones(())).clamp(min=1) if scaling else CLIP
+    return torch.where(size < clip, size.square(), 2 * clip * size - clip**2).sum((0, 3)).mean(1)
 
 
 class DeepBSDEModel(NormedModel):
@@ -34,7 +40,7 @@ class DeepBSDEModel(NormedModel):
         x = self.paths.x_path(dw)
         z = self.z_path(x)
         y = self.paths.y_path(self.first_y(x[:1]), x, z, dot(z, dw))
-        return State(x, y, z), clipped_loss(self.terminal_mismatch(x, y))
+        return State(x, y, z), clipped_loss(self.terminal_mismatch(x, y), self.scaling)
 
     def functions(self, x: Tensor) -> dict[str, Any]:
         return in_time(self.paths, z=self.frozen_z(x))

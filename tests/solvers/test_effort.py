@@ -12,6 +12,7 @@ from harness.contracts.probe import equation_of
 from harness.plugins.values import at_effort
 from problems.allen_cahn_100d import AllenCahn
 from problems.hure_pham_warin_unbounded import HurePhamWarinUnbounded
+from solvers.coupled_deep_bsde import CoupledDeepBSDE
 from solvers.dbdp import DBDP1, DBDP2
 from solvers.deep_bsde import DeepBSDE
 from solvers.stopping import DeepStopping, Regression
@@ -100,6 +101,30 @@ def test_the_candidate_that_scales_y0_also_starts_it_nearby(solver):
     assert budget.scale_outputs
     y0 = solve(solver, replace(task, budget=budget), 1).y0.item()
     assert y0 == pytest.approx((1 - 1 / 3) ** -3, abs=0.15)
+
+
+@dataclass(frozen=True)
+class Skewed(Problem):
+    """g = 1000 x², whose mean is 1000 and whose median is 455."""
+
+    name = "skewed"
+    d: int = 1
+    T: float = 1.0
+
+    def start(self):
+        return [0.0]
+
+    def diffusion(self, t, x, y):
+        return Scalar(1.0)
+
+    def terminal(self, x):
+        return 1000 * x * x
+
+
+@pytest.mark.parametrize("solver", [DeepBSDE(), CoupledDeepBSDE()], ids=label)
+def test_deep_bsde_finds_the_mean_of_a_skewed_payoff_in_large_units(solver):
+    task = task_for(Skewed(), BUDGET, steps=2, batch=1024, updates=200, scale_outputs=True)
+    assert solve(solver, task, 1).y0.item() == pytest.approx(1000, rel=0.05)
 
 
 @pytest.mark.parametrize(("d", "size"), [(1, 1.0), (100, 1.0), (10, 1000.0)])
