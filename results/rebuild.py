@@ -3,7 +3,7 @@
 import os
 import sys
 
-from pages import BOARD_FOLDERS, ROOT, boards, write_pages
+from pages import ROOT, every_board, write_pages
 
 from harness.cli import main
 
@@ -18,7 +18,6 @@ def report(kind: str, name: str) -> None:
 
 if __name__ == "__main__":
     report("paper", "all")
-    for kind in BOARD_FOLDERS:
-        for suite in boards(kind):
-            report(kind, suite)
+    for kind, suite, _ in every_board():
+        report(kind, suite)
     write_pages()
